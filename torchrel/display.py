@@ -1,0 +1,75 @@
+"""Tables that print in a terminal and in a notebook."""
+
+import html
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, SupportsFloat
+
+
+def number(value: SupportsFloat | None, digits: int = 6) -> str:
+    """A number for a table cell; a dash where there is none."""
+    x = math.nan if value is None else float(_plain(value))
+    return "-" if math.isnan(x) else f"{x:.{digits}g}"
+
+
+def probability(value: SupportsFloat, digits: int = 4) -> str:
+    x = float(_plain(value))
+    return "-" if math.isnan(x) else "0" if x == 0 else f"{x:.{digits - 1}e}"
+
+
+def _plain(value: Any) -> Any:
+    return value.detach() if hasattr(value, "detach") else value
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text under a header. Past `limit` rows, the rest are counted and not shown."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    limit: int = 40
+
+    def shown(self) -> list[Sequence[str]]:
+        hidden = len(self.rows) - self.limit
+        more = [[f"... {hidden} more", *[""] * (len(self.header) - 1)]] if hidden > 0 else []
+        return [*self.rows[: self.limit], *more]
+
+    def text(self) -> str:
+        rows = [self.header, *self.shown()]
+        widths = [max(len(row[i]) for row in rows) for i in range(len(self.header))]
+        rows.insert(1, ["-" * width for width in widths])
+        lines = (
+            "  ".join(
+                cell.rjust(width) if i else cell.ljust(width)
+                for i, (cell, width) in enumerate(zip(row, widths, strict=True))
+            )
+            for row in rows
+        )
+        return "\n".join(line.rstrip() for line in lines)
+
+    def html(self) -> str:
+        def line(cells: Sequence[str], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        body = "".join(line(row, "td") for row in self.shown())
+        return f"<table><thead>{line(self.header, 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+class Printable:
+    """Prints as the paragraphs and tables that `_blocks` gives."""
+
+    def _blocks(self) -> list[str | Table]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return "\n\n".join(b if isinstance(b, str) else b.text() for b in self._blocks() if b)
+
+    def _repr_html_(self) -> str:
+        return "".join(
+            "<p>" + html.escape(b).replace("\n", "<br>") + "</p>"
+            if isinstance(b, str)
+            else b.html()
+            for b in self._blocks()
+            if b
+        )

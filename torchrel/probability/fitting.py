@@ -1,0 +1,227 @@
+"""`fit`: a capacity's marginal from test data."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrel.checks import between, finite_tensor, one_of, strict
+from torchrel.display import Printable, Table, number
+from torchrel.errors import ArgumentError, InputError
+from torchrel.probability.basis import normal_basis, weibull_basis
+from torchrel.probability.families import Gumbel, LogNormal, Normal, Weibull
+from torchrel.probability.marginal import Marginal
+from torchrel.probability.numerical import Gamma
+from torchrel.storage import Storable
+from torchrel.tables import DataTable
+
+FAMILIES: dict[str, type[Marginal]] = {
+    "normal": Normal,
+    "lognormal": LogNormal,
+    "weibull": Weibull,
+    "gumbel": Gumbel,
+    "gamma": Gamma,
+}
+_POSITIVE = ("lognormal", "weibull", "gamma")
+_A, _B = 0.99, 0.90
+
+
+@dataclass(frozen=True, kw_only=True)
+class Candidate:
+    """A family's maximum-likelihood fit. The basis values are NaN for Gumbel and gamma."""
+
+    family: str
+    parameters: Mapping[str, float]
+    count: int
+    aic: float
+    anderson_darling: float
+    a_basis: float
+    b_basis: float
+
+    @property
+    def marginal(self) -> Marginal:
+        """Remembers how many values it came from, so that an analysis can warn of reaching far."""
+        marginal = FAMILIES[self.family](**self.parameters)
+        marginal._data_count = self.count
+        return marginal
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fit(Printable, Storable):
+    """The `candidates`, best first by AIC. `a_basis` and `b_basis` assume a normal distribution.
+
+    They are the values exceeded by 99% and by 90%, with 95% confidence.
+    """
+
+    _format = "torchrel fit"
+
+    name: str
+    values: Tensor
+    candidates: tuple[Candidate, ...]
+    a_basis: float
+    b_basis: float
+    notes: tuple[str, ...] = ()
+
+    @property
+    def best(self) -> Marginal:
+        return self.candidates[0].marginal
+
+    def _blocks(self) -> list[str | Table]:
+        rows = [
+            [
+                c.family,
+                ", ".join(f"{key}={number(value)}" for key, value in c.parameters.items()),
+                f"{c.aic - self.candidates[0].aic:.2f}",
+                f"{c.anderson_darling:.3f}",
+                number(c.a_basis),
+                number(c.b_basis),
+            ]
+            for c in self.candidates
+        ]
+        return [
+            f"{self.name}: {len(self.values):,} values, mean {number(self.values.mean())}, deviation {number(self.values.std())}",
+            Table(
+                ("family", "parameters", "AIC over best", "Anderson-Darling", "A-basis", "B-basis"),
+                rows,
+            ),
+            "\n".join(self.notes),
+        ]
+
+
+def beyond_data(what: str, count: int, pf: float) -> str | None:
+    """A warning if `pf` is ten times as rare as anything that `count` values can show."""
+    if pf * count >= 0.1:
+        return None
+    return (
+        f"Warning: Pf = {pf:.2g} lies far beyond the data: {what} was fitted to {count:,} values, "
+        f"which show nothing rarer than about {1 / count:.1g}. The result may rest on the choice of family."
+    )
+
+
+@strict
+def fit(
+    data: Any,
+    column: str | None = None,
+    *,
+    families: Sequence[str] = tuple(FAMILIES),
+    pf: float | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Fit:
+    """Fit and rank marginals to `data`: numbers, or the path of a CSV, TSV or xlsx file.
+
+    Args:
+        column: of the file; it may be left out if only one holds numbers.
+        pf: a target to compare the candidates at, with a warning if it lies far beyond the data.
+        sheet, decimal, encoding: for a file that leaves them in doubt.
+    """
+    notes: list[str] = []
+    if isinstance(data, str | os.PathLike):
+        table = DataTable(
+            data, [column] if column else [], sheet=sheet, decimal=decimal, encoding=encoding
+        )
+        if column is None and len(table.numeric_columns) != 1:
+            raise InputError(
+                f"{data} has the numeric columns {table.numeric_columns}; name one with column"
+            )
+        column = column or table.numeric_columns[0]
+        data, notes = table.numbers(column, ragged=True), table.notes
+    elif any(option is not None for option in (sheet, decimal, encoding)):
+        raise ArgumentError("sheet=, decimal= and encoding= go with a file")
+    values = finite_tensor(data, "the data").detach().cpu().numpy()
+    if values.ndim != 1 or len(values) < 3 or not np.ptp(values):
+        raise InputError(
+            f"a fit needs a flat list of at least three values that differ, not {values.size}"
+        )
+    names = [
+        one_of(name, "family", FAMILIES)
+        for name in ([families] if isinstance(families, str) else families)
+    ]
+    usable = [name for name in names if name not in _POSITIVE or values.min() > 0]
+    if not usable:
+        raise InputError(
+            f"the families {names} need positive values, but the least is {values.min():g}; add 'normal'"
+        )
+    notes += [
+        f"Left out, as some values are not positive: {', '.join(n for n in names if n not in usable)}."
+    ] * (usable != names)
+    candidates = sorted((_candidate(name, values) for name in usable), key=lambda c: c.aic)
+    if len(candidates) > 1 and candidates[1].aic - candidates[0].aic < 2:
+        notes.append(
+            f"The data cannot tell {candidates[0].family} from {candidates[1].family}, whose tails differ."
+        )
+    if candidates[0].anderson_darling > 1.1:
+        notes.append(
+            "Warning: even the best family fits badly; look for outliers or mixed batches."
+        )
+    if pf is not None:
+        pf = between(pf, "pf", 0, 1)
+        reach = ", ".join(f"{c.family} {number(c.marginal.icdf(pf), 4)}" for c in candidates)
+        notes += filter(
+            None,
+            [
+                beyond_data("the marginal", len(values), pf),
+                f"At Pf = {pf:.2g} the families give: {reach}.",
+            ],
+        )
+    return Fit(
+        name=column or "data",
+        values=torch.from_numpy(np.sort(values)),
+        candidates=tuple(candidates),
+        a_basis=normal_basis(values, _A),
+        b_basis=normal_basis(values, _B),
+        notes=tuple(notes),
+    )
+
+
+def _candidate(family: str, values: np.ndarray) -> Candidate:
+    parameters, count = _estimate(family, values), len(values)
+    marginal, ordered = FAMILIES[family](**parameters), torch.from_numpy(np.sort(values))
+    log_p, log_q = (part.numpy() for part in marginal._tails(ordered))
+    a_basis, b_basis = (_basis(family, parameters, values, share) for share in (_A, _B))
+    return Candidate(
+        family=family,
+        parameters=parameters,
+        count=count,
+        aic=4 - 2 * marginal.log_pdf(ordered).sum().item(),
+        anderson_darling=float(
+            -count - np.mean(np.arange(1, 2 * count, 2) * (log_p + log_q[::-1]))
+        ),
+        a_basis=a_basis,
+        b_basis=b_basis,
+    )
+
+
+def _estimate(family: str, values: np.ndarray) -> dict[str, float]:
+    from scipy import stats
+
+    if family == "normal":
+        found = dict(zip(("mean", "std"), stats.norm.fit(values), strict=True))
+    elif family == "lognormal":
+        found = dict(zip(("log_mean", "log_std"), stats.norm.fit(np.log(values)), strict=True))
+    elif family == "gumbel":
+        found = dict(zip(("location", "scale"), stats.gumbel_r.fit(values), strict=True))
+    elif (
+        family == "weibull"
+    ):  # in logarithms SciPy solves the likelihood equations, and needs no start
+        location, spread = stats.gumbel_l.fit(np.log(values))
+        found = {"shape": 1 / spread, "scale": math.exp(location)}
+    else:
+        found = dict(zip(("shape", "scale"), stats.gamma.fit(values, floc=0)[::2], strict=True))
+    return {name: float(value) for name, value in found.items()}
+
+
+def _basis(
+    family: str, parameters: Mapping[str, float], values: np.ndarray, exceeded: float
+) -> float:
+    if family == "weibull":
+        return weibull_basis(values, parameters["shape"], parameters["scale"], exceeded)
+    if family == "lognormal":
+        return math.exp(normal_basis(np.log(values), exceeded))
+    return normal_basis(values, exceeded) if family == "normal" else math.nan

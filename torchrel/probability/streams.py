@@ -1,0 +1,140 @@
+"""Points in the open unit cube, drawn in chunks that depend on the seed and their place alone.
+
+Point i belongs to replicate i mod `REPLICATES`. Replicates are independent, so their scatter is an
+honest measure of error for stratified and quasi-random points too. Points come as [count, dims],
+stored with the samples contiguous, which is the fast layout for elementwise models.
+"""
+
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrel.errors import InputError
+
+REPLICATES = 16
+Key = tuple[int, ...]
+"""The user's seed, followed by numbers that tell apart the uses made of it."""
+
+_BITS = 52
+_ONE = 0x3FF << _BITS  # the bits of 1.0
+_ALMOST_ONE = 1 - 2.0**-53
+
+
+def _bits(key: Key) -> np.random.SFC64:
+    return np.random.SFC64(np.random.SeedSequence(key[0], spawn_key=key[1:]))
+
+
+def generator(key: Key, device: torch.device) -> torch.Generator:
+    """A private torch generator for `key`."""
+    return torch.Generator(device).manual_seed(int(_bits(key).random_raw()) >> 1)
+
+
+class Stream:
+    independent: ClassVar[bool] = False
+    """Whether the points inside a replicate are independent too."""
+
+    def __init__(self, dims: int, key: Key, device: torch.device) -> None:
+        self.dims, self.key, self.device = dims, key, device
+
+    def points(self, start: int, count: int) -> Tensor:
+        """`count` points from number `start` on, which is a multiple of `REPLICATES`."""
+        raise NotImplementedError
+
+
+class RandomStream(Stream):
+    """Pseudo-random points."""
+
+    independent = True
+
+    def points(self, start: int, count: int) -> Tensor:
+        key, shape = (*self.key, start), (self.dims, count)
+        if self.device.type == "cpu":  # NumPy's generator is four times as fast as torch's
+            points = torch.from_numpy(np.random.Generator(_bits(key)).random(shape))
+        else:
+            source = generator(key, self.device)
+            points = torch.rand(shape, generator=source, dtype=torch.float64, device=self.device)
+        return points.clamp_(2.0**-54, _ALMOST_ONE).T
+
+
+class LatinStream(RandomStream):
+    """Each replicate of each chunk is a Latin hypercube."""
+
+    independent = False
+
+    def points(self, start: int, count: int) -> Tensor:
+        strata = -(-count // REPLICATES)
+        draws = super().points(start, 2 * strata * REPLICATES).T
+        order, jitter = draws.reshape(self.dims, 2, REPLICATES, strata).unbind(1)
+        cells = ((order.argsort(-1) + jitter) / strata).clamp_(2.0**-54, _ALMOST_ONE)
+        return cells.transpose(1, 2).reshape(self.dims, strata * REPLICATES)[:, :count].T
+
+
+class SobolStream(Stream):
+    """Sobol points with 52 bits, each replicate under its own linear scramble and digital shift.
+
+    The scramble is Matoušek's (1998), as in SciPy. SciPy's engine is not used because it cannot
+    jump to a chunk or run on a GPU, and takes milliseconds to build for each replicate. Point k is
+    the XOR of the direction numbers at the set bits of k, so a chunk is one table XOR one offset.
+    """
+
+    def __init__(self, dims: int, key: Key, device: torch.device) -> None:
+        super().__init__(dims, key, device)
+        if dims > torch.quasirandom.SobolEngine.MAXDIM:
+            raise InputError(f"Sobol points stop at 21201 inputs, not {dims}; use points='random'")
+        with torch.device("cpu"):
+            plain = torch.quasirandom.SobolEngine(max(dims, 1)).sobolstate.numpy()[:dims]
+        # Rows are drawn in order, so more dimensions leave the earlier ones as they were.
+        noise = (_bits(key).random_raw((dims, 31, REPLICATES)) >> np.uint64(12)).astype(np.int64)
+        leading = (1 << np.arange(_BITS - 1, _BITS - 31, -1))[:, None]
+        columns = leading | (noise[:, :30] & (leading - 1))  # of a unit lower triangular matrix
+        self._directions = torch.from_numpy(_scrambled(plain, columns)).to(device)
+        self._table = torch.from_numpy(noise[:, 30:] | _ONE).to(device)
+
+    def points(self, start: int, count: int) -> Tensor:
+        first, length = start // REPLICATES, -(-count // REPLICATES)
+        if first + length > 2**30:
+            raise InputError("Sobol points stop at 1.7e10 samples; use points='random'")
+        level = (
+            first ^ (first + length - 1)
+        ).bit_length()  # the chunk lies in one block of 2^level
+        while self._table.shape[1] < 2**level:
+            direction = self._directions[:, self._table.shape[1].bit_length() - 1, None]
+            self._table = torch.cat([self._table, self._table ^ direction], dim=1)
+        offset = torch.zeros_like(self._table[:, :1])
+        for bit in range(level, first.bit_length()):
+            if first >> bit & 1:
+                offset ^= self._directions[:, bit, None]
+        inside = first % 2**level
+        bits = self._table[:, inside : inside + length] ^ offset
+        points = bits.view(torch.float64).sub_(_ALMOST_ONE)
+        return points.reshape(self.dims, length * REPLICATES)[:, :count].T
+
+
+def _scrambled(plain: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Matrix times direction numbers over GF(2): [dims, 30] and [dims, 30, R] to [dims, 30, R]."""
+    directions = np.zeros_like(columns)
+    digits = plain[:, :, None] >> np.arange(29, -1, -1) & 1
+    for digit in range(30):  # direction number k has no digit past its k-th
+        directions[:, digit:] ^= digits[:, digit:, digit, None] * columns[:, None, digit]
+    return directions
+
+
+class RowStream(RandomStream):
+    """The first dimension steps through the `key[0]` rows of a table; the others are random."""
+
+    def points(self, start: int, count: int) -> Tensor:
+        points = super().points(start, count)
+        rows = torch.arange(start, start + count, dtype=torch.float64, device=self.device)
+        points[:, 0] = (rows + 0.5) / self.key[0]
+        return points
+
+
+POINTS = ("random", "lhs", "sobol")
+STREAMS: dict[str, type[Stream]] = {
+    "random": RandomStream,
+    "lhs": LatinStream,
+    "sobol": SobolStream,
+    "rows": RowStream,
+}

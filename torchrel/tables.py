@@ -1,0 +1,267 @@
+"""The one reader of users' tables, and the writer of ours."""
+
+import csv
+import io
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchrel.checks import one_of, suggest
+from torchrel.errors import InputError
+from torchrel.numerals import readings
+from torchrel.sheets import Cell, Line, Sheet, sheets_of
+from torchrel.storage import FilePath, write_atomically
+
+_SEARCHED = 200  # rows in which the header must stand
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "mac_roman", "cp850", "cp932", "gbk")
+_SUMMARY = re.compile(
+    r"(grand |sub ?)?(totals?|sum|summe|gesamt|mean|average|avg|mittelwert|moyenne|median|std\.? ?dev\w*|min(imum)?|max(imum)?|count)\W*"
+)
+
+
+def _plain(name: Cell) -> str:
+    """A name without its letter case and spacing."""
+    text = f"{name:.15g}" if isinstance(name, float) else name
+    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", text).casefold()).strip(" #'\"")
+
+
+def _spellings(cell: Cell) -> set[str]:
+    """With and without a unit in brackets; and, from a legacy code page, as each would read it."""
+    texts = {cell}
+    if isinstance(cell, str) and not cell.isascii() and max(cell) < "\u0100":
+        texts |= {cell.encode("latin-1").decode(page, "replace") for page in _CODE_PAGES}
+    names = {_plain(text) for text in texts}
+    return names | {re.sub(r" ?[(\[].*[)\]]$", "", name) for name in names}
+
+
+def _is_number(cell: Cell) -> bool:
+    return isinstance(cell, float) or bool(readings(cell))
+
+
+class DataTable:
+    """The rows under the first header that has the `columns`. With none named, the first header.
+
+    Args:
+        sheet: the worksheet, if several have those columns.
+        decimal: "." or ",", for numbers such as 1,234 where the file does not show which.
+        encoding: of a text file whose names come out wrong.
+
+    Attributes:
+        notes: every row that was left out, and why.
+    """
+
+    def __init__(
+        self,
+        path: FilePath,
+        columns: Sequence[str] = (),
+        *,
+        sheet: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+    ) -> None:
+        self.path, self.notes = Path(path), list[str]()
+        self._decimal = None if decimal is None else one_of(decimal, "decimal mark", ".,")
+        sheets = sheets_of(self.path, encoding)
+        if sheet is not None:
+            named = {_plain(s.name): s for s in sheets if not isinstance(s.source, str)}
+            if _plain(sheet) not in named:
+                raise InputError(
+                    f"{path} has no sheet {sheet!r}; {suggest(sheet, (s.name for s in named.values()))}"
+                )
+            sheets = [named[_plain(sheet)]]
+        chosen, at = self._choose(sheets, columns)
+        lines = list(chosen.lines())
+        self._delimiter, self._header, self._rows = chosen.delimiter, lines[at][1], lines[at + 1 :]
+        self._check_rows(lines[:at])
+
+    def _choose(self, sheets: list[Sheet], columns: Sequence[str]) -> tuple[Sheet, int]:
+        """The sheet, and which of its rows is the header."""
+        tops = [(sheet, _top(sheet)) for sheet in sheets]
+        found = [
+            (sheet, at, top) for sheet, top in tops if (at := _header_row(top, columns)) is not None
+        ]
+        if not found:
+            guesses = [top[at][1] for _, top in tops if (at := _header_row(top, ())) is not None]
+            if not guesses or not columns:
+                raise InputError(
+                    f"{self.path} has no header above rows of numbers; put the columns' names in a row over them"
+                )
+            header = max(guesses, key=len)
+            missing = next((c for c in columns if not _matches(header, c)), columns[0])
+            raise InputError(
+                f"{self.path} has no column {missing!r}; {suggest(missing, filter(None, header))}"
+            )
+        if len(found) > 1 and not isinstance(sheets[0].source, str):
+            raise InputError(
+                f"{self.path} has such a table on the sheets {[s.name for s, _, _ in found]}; name one with sheet"
+            )
+
+        def fit(candidate: tuple[Sheet, int, list[Line]]) -> tuple[bool, int]:
+            sheet, at, top = candidate
+            width, rows = len(top[at][1]), [cells for _, cells in top[at + 1 :]]
+            full = sum(len(cells) == width and any(map(_is_number, cells)) for cells in rows)
+            return full > len(rows) / 2, width
+
+        return max(found, key=fit)[:2]
+
+    def _check_rows(self, above: list[Line]) -> None:
+        if not self._rows:
+            raise InputError(f"{self.path} has no rows under its header")
+        for number, cells in above:
+            if len(cells) == len(self._header) and all(map(_is_number, cells)):
+                self.notes.append(f"Row {number} stands above the header, and was left out.")
+        for number, cells in self._rows:
+            if len(cells) > len(self._header):
+                raise InputError(
+                    f"{self.path}, row {number}, column {len(cells)}: {cells[-1]!r} stands under no "
+                    "name; name that column, or look for a delimiter inside a cell"
+                )
+
+    @property
+    def numeric_columns(self) -> list[str]:
+        first = self._rows[0][1]
+        return [
+            str(name)
+            for name, cell in zip(self._header, first, strict=False)
+            if name != "" and _is_number(cell)
+        ]
+
+    def has(self, column: str) -> bool:
+        return bool(_matches(self._header, column))
+
+    def _cells(self, column: str) -> list[tuple[int, Cell]]:
+        places = _matches(self._header, column)
+        if len(places) != 1:
+            problem = "several columns called" if places else "no column"
+            remedy = "rename one" if places else suggest(column, self._header)
+            raise InputError(f"{self.path} has {problem} {column!r}; {remedy}")
+        return [
+            (number, cells[places[0]] if places[0] < len(cells) else "")
+            for number, cells in self._rows
+        ]
+
+    def error(self, row: int, column: str, problem: str) -> InputError:
+        return InputError(f"{self.path}, row {row}, column {column!r}: {problem}")
+
+    def texts(self, column: str, blank: bool = False) -> list[tuple[int, str]]:
+        """Each row's number and its cell, without letter case and spacing."""
+        cells = [(number, _plain(cell)) for number, cell in self._cells(column)]
+        for number, text in cells:
+            if not text and not blank:
+                raise self.error(number, column, "the cell is empty; fill it, or delete the row")
+        return cells
+
+    def numbers(self, column: str, ragged: bool = False) -> np.ndarray:
+        """The column's values. If `ragged`, it may end before its neighbours do."""
+        cells = self._cells(column)
+        filled = max((n for n, (_, cell) in enumerate(cells, 1) if cell != ""), default=len(cells))
+        if ragged and filled < len(cells):
+            self.notes.append(
+                f"Column {column!r} is empty from row {cells[filled][0]} on; those rows were left out."
+            )
+            cells = cells[:filled]
+        for number, row in self._rows[max(0, len(cells) - 8) : len(cells)]:
+            if (
+                isinstance(row[0], str)
+                and (label := _SUMMARY.fullmatch(_plain(row[0])))
+                and len(row) > 1
+            ):
+                raise self.error(
+                    number,
+                    column,
+                    f"the row is labelled {label[0]!r}, so it seems to be no sample; delete or relabel it",
+                )
+        found = [
+            {".": cell, ",": cell} if isinstance(cell, float) else readings(cell)
+            for _, cell in cells
+        ]
+        for (number, cell), values in zip(cells, found, strict=True):
+            if not values:
+                what = f"{str(cell)[:40]!r} is not a number" if cell != "" else "the cell is empty"
+                raise self.error(number, column, f"{what}; correct it, or delete the row")
+        mark = self._mark(column, cells, found)
+        for (number, cell), values in zip(cells, found, strict=True):
+            if mark not in values:
+                raise self.error(
+                    number,
+                    column,
+                    f"{cell!r} does not use the decimal mark {mark!r} as the rest do; correct it",
+                )
+        return np.array([values[mark] for values in found])
+
+    def _mark(
+        self, column: str, cells: list[tuple[int, Cell]], found: list[dict[str, float]]
+    ) -> str:
+        """The decimal mark: as given; else as the column, the file, or its delimiter shows."""
+        certain = [next(iter(values)) for values in found if len(values) == 1]
+        doubtful = [
+            cell for cell, values in zip(cells, found, strict=True) if len(set(values.values())) > 1
+        ]
+        if self._decimal or certain or not doubtful:
+            return self._decimal or max(".,", key=certain.count)
+        number, cell = doubtful[0]
+        used = {mark for _, text in doubtful for mark in ".," if mark in str(text)}
+        others = (
+            readings(c) for _, row in self._rows[:_SEARCHED] for c in row if isinstance(c, str)
+        )
+        shown = {next(iter(values)) for values in others if len(values) == 1}
+        usual = shown or {"," if self._delimiter == ";" else "."}
+        if len(used) == 1 and used == usual:  # grouping alone is never assumed
+            return used.pop()
+        raise self.error(
+            number,
+            column,
+            f"{cell!r} may have decimals or thousands; say which with decimal='.' or decimal=','",
+        )
+
+
+def _top(sheet: Sheet) -> list[Line]:
+    lines: list[Line] = []
+    try:
+        lines.extend(itertools.islice(sheet.lines(), _SEARCHED))
+    except InputError:  # raised again if this way of splitting is the one chosen
+        lines.append((0, [0.0]))
+    return lines
+
+
+def _matches(header: Sequence[Cell], column: str) -> list[int]:
+    exact = [n for n, cell in enumerate(header) if cell == column.strip()]
+    same = [n for n, cell in enumerate(header) if _plain(cell) == _plain(column)]
+    return (
+        exact or same or [n for n, cell in enumerate(header) if _plain(column) in _spellings(cell)]
+    )
+
+
+def _header_row(lines: list[Line], columns: Sequence[str]) -> int | None:
+    """The last row with the columns that comes before their numbers; a title may repeat a name."""
+    found = None
+    for at, (_, cells) in enumerate(lines):
+        numeric = sum(map(_is_number, cells))
+        if all(_matches(cells, column) for column in columns) if columns else not numeric:
+            found = at
+        elif found is not None and numeric and (columns or len(cells) >= len(lines[found][1]) - 1):
+            return found
+    return found if columns else None
+
+
+def write_csv(
+    path: FilePath, header: Sequence[str], rows: Iterable[Sequence[Any]], *, overwrite: bool
+) -> None:
+    """UTF-8 that Excel recognizes. A name that it would take for a formula or a number stays text."""
+
+    def safe(cell: Any) -> Any:
+        risky = isinstance(cell, str) and (
+            cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r") or readings(cell)
+        )
+        return f"'{cell}" if risky else cell
+
+    text = io.StringIO()
+    csv.writer(text).writerows(
+        [safe(cell) for cell in row] for row in itertools.chain([header], rows)
+    )
+    write_atomically(path, text.getvalue().encode("utf-8-sig"), overwrite=overwrite)
