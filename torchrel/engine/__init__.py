@@ -1,0 +1,1 @@
+"""Evaluation of a problem: at a design, in chunks, with gradients, on devices and ranks."""

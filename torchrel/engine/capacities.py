@@ -1,0 +1,107 @@
+"""The capacities of a problem's modes at one design."""
+
+import functools
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrel.engine.inputs import centre
+from torchrel.errors import InputError
+from torchrel.model.modes import Modes, Shared
+from torchrel.probability.discrete import Constant, Samples
+from torchrel.probability.marginal import Marginal
+
+
+class Capacities:
+    """Works on arrays [modes, n]. A limit state counts as the response -g with a capacity of 0.
+
+    `variable[j]` numbers the random variable that is mode j's capacity, or is -1 for a number.
+    """
+
+    def __init__(
+        self,
+        modes: Modes,
+        entries: Mapping[str, tuple[Marginal, Shared | None]],
+        device: torch.device,
+    ) -> None:
+        self.modes, self.device = modes, device
+        self.marginals = {name: entries[name][0] for name in modes.shapes}
+        self.variable: list[int] = []
+        self.dims = 0
+        numbered: dict[object, np.ndarray] = {}
+        for name, shape in modes.shapes.items():
+            marginal, shared = entries[name]
+            if marginal.shape and tuple(marginal.shape) != shape[-len(marginal.shape) :]:
+                raise InputError(
+                    f"capacity[{name!r}] has the shape {tuple(marginal.shape)}, but that response "
+                    f"has {shape} for each sample; give one capacity, or one for each entry"
+                )
+            if (shared or name) not in numbered:
+                numbered[shared or name] = self._number(
+                    marginal, tuple(marginal.shape) if shared else shape
+                )
+            self.variable += np.broadcast_to(numbered[shared or name], shape).ravel().tolist()
+
+    def _number(self, marginal: Marginal, shape: tuple[int, ...]) -> np.ndarray:
+        if isinstance(marginal, Constant):
+            return np.full(shape, -1)
+        numbers = self.dims + np.arange(np.prod(shape, dtype=int)).reshape(shape)
+        self.dims += numbers.size
+        return numbers
+
+    @property
+    def groups(self) -> list[int]:
+        """A number for each mode, equal where modes share a capacity."""
+        return [v if v >= 0 else self.dims + j for j, v in enumerate(self.variable)]
+
+    @property
+    def smooth(self) -> list[bool]:
+        """For each mode, whether its capacity has a density."""
+        marginals = zip(self.marginals.values(), self.modes.sizes, strict=True)
+        return [marginal._continuous for marginal, size in marginals for _ in range(size)]
+
+    @property
+    def has_samples(self) -> bool:
+        return any(isinstance(marginal, Samples) for marginal in self.marginals.values())
+
+    def apply(self, function: Callable[[Marginal, Tensor], Tensor], rows: Tensor) -> Tensor:
+        """`function(marginal, block)` for each mode's block [n, *shape] of `rows`."""
+        count, results = rows.shape[1], []
+        blocks = rows.split(self.modes.sizes) if len(self.marginals) > 1 else [rows]
+        for (name, marginal), block in zip(self.marginals.items(), blocks, strict=True):
+            result = function(marginal, block.T.reshape(count, *self.modes.shapes[name]))
+            results.append(result.reshape(count, len(block)).T)
+        return torch.cat(results) if len(results) > 1 else results[0]
+
+    def cdf(self, response: Tensor) -> Tensor:
+        return self.apply(lambda marginal, r: marginal.cdf(r), response)
+
+    def sf(self, response: Tensor) -> Tensor:
+        return self.apply(lambda marginal, r: marginal.sf(r), response)
+
+    def by_mode(self, points: Tensor) -> Tensor:
+        """Each mode's own coordinate, as [modes, n], from the capacities' points [n, dims]."""
+        if self.variable == list(range(self.dims)):
+            return points.T
+        if not self.dims:
+            return points.new_full((len(self.variable), len(points)), 0.5)
+        return points.T[self._columns]
+
+    @functools.cached_property
+    def _columns(self) -> Tensor:
+        return torch.tensor(self.variable, device=self.device).clamp(min=0)
+
+    def from_normal(self, u: Tensor) -> Tensor:
+        return self.apply(lambda marginal, z: marginal.from_normal(z), u)
+
+    def from_uniform(self, p: Tensor) -> Tensor:
+        return self.apply(lambda marginal, z: marginal._from_uniform(z), p)
+
+    def nominal(self) -> Tensor:
+        """The means, as [modes]."""
+        means = (
+            centre(m, self.device).expand(self.modes.shapes[k]) for k, m in self.marginals.items()
+        )
+        return torch.cat([mean.reshape(-1) for mean in means])

@@ -1,0 +1,122 @@
+"""The joint distribution of a problem's random inputs at one design."""
+
+import functools
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from torchrel.checks import unbatched
+from torchrel.errors import InputError
+from torchrel.model.modes import entry_labels
+from torchrel.probability.copulas import Copula, Coupling
+from torchrel.probability.discrete import Constant
+from torchrel.probability.marginal import Marginal
+from torchrel.probability.special import normal_from_uniform
+
+
+class Inputs:
+    """Maps points [n, dims] to named values with the samples first."""
+
+    def __init__(
+        self, marginals: Mapping[str, Marginal], copulas: Sequence[Copula], device: torch.device
+    ) -> None:
+        self.device = device
+        self._constants = {k: m.value for k, m in marginals.items() if isinstance(m, Constant)}
+        self.marginals = {k: m for k, m in marginals.items() if k not in self._constants}
+        self._shapes = {name: marginal.shape for name, marginal in self.marginals.items()}
+        self._sizes = [shape.numel() for shape in self._shapes.values()]
+        self.dims = sum(self._sizes)
+        self._couplings = [(copula.names, self._bind(copula)) for copula in copulas]
+        self._coupled = {name for copula in copulas for name in copula.names}
+
+    @functools.cached_property
+    def labels(self) -> list[str]:
+        return [label for k, shape in self._shapes.items() for label in entry_labels(k, shape)]
+
+    @functools.cached_property
+    def spreads(self) -> dict[str, Tensor]:
+        return {k: m.std for k, m in self.marginals.items()} | {
+            k: 0 * v for k, v in self._constants.items()
+        }
+
+    def _bind(self, copula: Copula) -> Coupling:
+        for name in copula.names:
+            if name in self._constants:
+                raise InputError(
+                    f"dependence names {name!r}, which is a plain number; leave it out"
+                )
+        if sum(self._shapes[name].numel() for name in copula.names) < 2:
+            raise InputError(f"a copula needs at least two inputs, not {copula.names[0]!r} alone")
+        return copula._bind([self.marginals[name] for name in copula.names], self.device)
+
+    def _split(self, points: Tensor) -> dict[str, Tensor]:
+        blocks = (
+            zip(self._shapes.items(), points.split(self._sizes, dim=1), strict=True)
+            if self.dims
+            else ()
+        )
+        return {name: block.reshape(len(points), *shape) for (name, shape), block in blocks}
+
+    def _joined(self, named: Mapping[str, Tensor], names: Sequence[str]) -> Tensor:
+        return torch.cat([named[name].reshape(len(named[name]), -1).T for name in names]).T
+
+    def _correlate(self, named: dict[str, Tensor]) -> dict[str, Tensor]:
+        for names, coupling in self._couplings:
+            sizes = [self._shapes[name].numel() for name in names]
+            scores = coupling.scores(self._joined(named, names)).split(sizes, dim=1)
+            named |= {k: z.reshape(named[k].shape) for k, z in zip(names, scores, strict=True)}
+        return named
+
+    def _completed(self, values: dict[str, Tensor], count: int) -> dict[str, Tensor]:
+        return values | {k: v.expand(count, *v.shape) for k, v in self._constants.items()}
+
+    def from_normal(self, u: Tensor) -> dict[str, Tensor]:
+        scores = self._correlate(self._split(u))
+        return self._completed(
+            {k: self.marginals[k].from_normal(z) for k, z in scores.items()}, len(u)
+        )
+
+    def from_uniform(self, p: Tensor) -> dict[str, Tensor]:
+        """As `from_normal`, but an independent input skips the detour through normal scores."""
+        blocks = self._split(p)
+        scores = self._correlate(
+            {name: normal_from_uniform(blocks[name]) for name in self._coupled}
+        )
+        values = {
+            k: m.from_normal(scores[k]) if k in scores else m._from_uniform(blocks[k])
+            for k, m in self.marginals.items()
+        }
+        return self._completed(values, len(p))
+
+    def with_score(self, u: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        """Values held still, and the log density [n] whose gradient is the score function.
+
+        An input whose support moves has no valid score, so its values move with it instead.
+        """
+        scores = {k: z.detach() for k, z in self._correlate(self._split(u)).items()}
+        values, log_density = {}, u.new_zeros(len(u))
+        for name, marginal in self.marginals.items():
+            values[name] = x = marginal.from_normal(scores[name])
+            if x.requires_grad and marginal._has_score:
+                values[name] = x = x.detach()
+                log_density = log_density + marginal.log_pdf(x).reshape(len(u), -1).sum(1)
+                if name in self._coupled:
+                    scores[name] = marginal.to_normal(x)
+        for names, coupling in self._couplings:
+            log_density = log_density + coupling.log_density(self._joined(scores, names))
+        return self._completed(values, len(u)), log_density
+
+    def nominal(self) -> dict[str, Tensor]:
+        """One row at the means."""
+        return self._completed(
+            {k: centre(m, self.device)[None] for k, m in self.marginals.items()}, 1
+        )
+
+
+def centre(marginal: Marginal, device: torch.device) -> Tensor:
+    """The mean, or the median of a marginal that has no mean."""
+    mean = marginal.mean.to(device)
+    return (
+        mean if unbatched(mean).isfinite().all() else marginal.from_normal(torch.zeros_like(mean))
+    )

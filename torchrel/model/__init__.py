@@ -1,0 +1,1 @@
+"""The statement of a problem: variables, models, system events and targets."""

@@ -1,0 +1,233 @@
+"""The statement of a reliability problem."""
+
+import dataclasses
+import functools
+import types
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from torchrel.checks import between, finite_tensor, strict, suggest, whole_number
+from torchrel.errors import ArgumentError, InputError
+from torchrel.model.design import Design
+from torchrel.model.events import Event, Series
+from torchrel.model.functions import NamedFunction, Outside
+from torchrel.model.modes import Modes, Shared
+from torchrel.model.targets import Target
+from torchrel.probability.copulas import Copula
+from torchrel.probability.discrete import Constant
+from torchrel.probability.marginal import Marginal
+
+Function = Callable[..., Any] | Outside
+Source = Marginal | NamedFunction
+"""A marginal, or a function of the design that gives one."""
+
+
+@strict
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Problem:
+    """What is uncertain, how it fails, and what to minimize. Functions receive inputs by name.
+
+    Attributes:
+        design: the design variables.
+        random: the random inputs: each a marginal, a number, or a function of the design.
+        dependence: copulas over groups of random inputs. Others are independent.
+        response: gives a tensor or a dict of them, one for each mode, with samples on the first
+            axis. A mode fails when its response is at least its capacity.
+        capacity: for each mode a marginal, a number, a function of the design, or a `Shared` one.
+        limit_state: replaces `response` and `capacity`. A mode fails at g ≤ 0.
+        system: which failed modes fail the system; any one by default.
+        cost: the function of the design to minimize.
+        constraints: a function of the design that gives a tensor or a dict, met at ≥ 0.
+        targets: the failure probabilities to keep below.
+        prepare: a function of the design that runs once per design, not once per chunk of
+            samples. It gives a dict, whose entries the other functions receive by name.
+        safety_factor: multiplies the response at the mean inputs in the safety-factor design:
+            one number, or a dict by mode.
+        knockdown: multiplies the mean capacity in the safety-factor design, likewise.
+        continuation: named lists of values, which functions receive by name. An optimization
+            solves for each in turn; an analysis uses the last.
+        view: a function of the design that gives a `structures.Mesh` to draw and export. It may
+            also ask for `risk`, the failure probabilities by mode.
+        chunk: the most samples to give the model at once, for a model that needs much memory.
+        name: the title of results and reports.
+    """
+
+    design: Mapping[str, Design] = field(default_factory=dict)
+    random: Mapping[str, Any] = field(default_factory=dict)
+    dependence: Copula | Sequence[Copula] = ()
+    response: Function | None = None
+    capacity: Any = None
+    limit_state: Function | None = None
+    system: Event = field(default_factory=Series)
+    cost: Function | None = None
+    constraints: Function | None = None
+    targets: Target | Sequence[Target] = ()
+    prepare: Function | None = None
+    safety_factor: float | Mapping[str, float] | None = None
+    knockdown: float | Mapping[str, float] | None = None
+    continuation: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    view: Callable[..., Any] | None = None
+    chunk: int | None = None
+    name: str = "problem"
+
+    def __post_init__(self) -> None:
+        for name in ("design", "random", "continuation", "capacity"):
+            value = getattr(self, name)
+            if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
+                object.__setattr__(self, name, types.MappingProxyType(dict(value)))
+            elif name != "capacity" or isinstance(value, Mapping):
+                raise InputError(f"{name} must be a dict with names as its keys")
+        object.__setattr__(self, "_parsed", Statement(self))
+
+    @property
+    def _statement(self) -> "Statement":
+        statement: Statement = vars(self)["_parsed"]
+        return statement
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with some arguments changed."""
+        return dataclasses.replace(self, **changes)
+
+    def __repr__(self) -> str:
+        return f"Problem({self.name!r}, design={list(self.design)}, random={list(self.random)})"
+
+
+def as_marginal(value: Any, what: str) -> Marginal:
+    if isinstance(value, Marginal):
+        value.shape  # noqa: B018 - raises if its parameters do not fit together
+        return value
+    try:
+        return Constant(finite_tensor(value, what))
+    except InputError:
+        wrap = "; wrap a SciPy distribution in tr.SciPy" if hasattr(value, "cdf") else ""
+        raise InputError(
+            f"{what} must be a marginal such as tr.Normal(...), a finite number, or a function "
+            f"of the design that gives one, not {repr(value)[:60]}{wrap}"
+        ) from None
+
+
+class Statement:
+    """A problem's arguments, checked and brought to one form."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.modes: Modes | None = None  # known once the model has run
+        self._check_model()
+        self._check_variables()
+        self.targets = _several(problem.targets, Target, "targets")
+        self.copulas = _several(problem.dependence, Copula, "dependence")
+        self._check_copulas()
+        self.stages = self._stages()
+        self.prepare = self._function(problem.prepare, "prepare")
+        self.cost = self._function(problem.cost, "cost")
+        self.constraints = self._function(problem.constraints, "constraints")
+        self.view = self._function(problem.view, "view", ["risk"])
+        self.separates = problem.response is not None
+        role = "response" if self.separates else "limit_state"
+        model = self._function(getattr(problem, role), role, list(problem.random))
+        assert model is not None
+        self.model = model
+        self.random = {k: self._source(v, f"random[{k!r}]") for k, v in problem.random.items()}
+        capacity = (
+            problem.capacity if isinstance(problem.capacity, Mapping) else {None: problem.capacity}
+        )
+        self.capacity: dict[str | None, tuple[Source, Shared | None]] = {
+            name: self._capacity(entry, "capacity" if name is None else f"capacity[{name!r}]")
+            for name, entry in (capacity.items() if self.separates else [(None, 0.0)])
+        }
+
+    @property
+    def is_outside(self) -> bool:
+        """Whether the model is a black box, whose derivatives are differences."""
+        return isinstance(self.model.function, Outside)
+
+    @property
+    def is_dear(self) -> bool:
+        return isinstance(self.model.function, Outside) and self.model.function._dear
+
+    @property
+    def counts_failed_runs(self) -> bool:
+        return isinstance(self.model.function, Outside) and self.model.function._tolerant
+
+    @property
+    def has_factors(self) -> bool:
+        return self.problem.safety_factor is not None or self.problem.knockdown is not None
+
+    def _check_model(self) -> None:
+        problem = self.problem
+        given = [getattr(problem, k) is not None for k in ("response", "capacity", "limit_state")]
+        if given not in ([True, True, False], [False, False, True]):
+            raise ArgumentError("Problem takes response= with capacity=, or limit_state= alone")
+        if not isinstance(problem.system, Event):
+            raise InputError(f"system must be an event such as tr.Series(), not {problem.system!r}")
+        if problem.chunk is not None:
+            whole_number(problem.chunk, "chunk", 16)
+        for name in ("safety_factor", "knockdown"):
+            factor = getattr(problem, name)
+            if factor is not None and problem.response is None:
+                raise InputError(f"{name} needs response= and capacity=; a limit state has neither")
+            for value in factor.values() if isinstance(factor, Mapping) else [factor]:
+                between(1 if value is None else value, name)
+
+    def _check_variables(self) -> None:
+        problem = self.problem
+        for name, variable in problem.design.items():
+            if not isinstance(variable, Design):
+                raise InputError(f"design[{name!r}] must be tr.Design(start, bounds=(low, high))")
+        names = [*problem.design, *problem.random, *problem.continuation]
+        for name in names:
+            if names.count(name) > 1:
+                raise InputError(f"{name!r} names two inputs of the problem; rename one")
+
+    def _check_copulas(self) -> None:
+        coupled = [name for copula in self.copulas for name in copula.names]
+        for name in coupled:
+            if name not in self.problem.random:
+                known = suggest(name, self.problem.random)
+                raise InputError(f"dependence names {name!r}, which is no random input; {known}")
+            if coupled.count(name) > 1:
+                raise InputError(f"dependence names {name!r} twice; put each input in one copula")
+
+    def _stages(self) -> list[dict[str, float]]:
+        lists = {
+            name: finite_tensor(values, f"continuation[{name!r}]").reshape(-1).tolist()
+            for name, values in self.problem.continuation.items()
+        }
+        if len({len(values) for values in lists.values()}) > 1 or [] in lists.values():
+            raise InputError("the lists in continuation must have one length, of at least 1")
+        return [
+            dict(zip(lists, stage, strict=True)) for stage in zip(*lists.values(), strict=True)
+        ] or [{}]
+
+    def _function(self, given: Any, role: str, more: Sequence[str] = ()) -> NamedFunction | None:
+        if given is None:
+            return None
+        function = NamedFunction(given, role)
+        for name in function.required:
+            if name in self.problem.random and name not in more:
+                raise InputError(f"{role} may depend on the design alone, but {name!r} is random")
+        if self.problem.prepare is None or role == "prepare":  # else the names come with its output
+            function.check_names([*self._known, *more])
+        return function
+
+    @functools.cached_property
+    def _known(self) -> list[str]:
+        return [*self.problem.design, *self.problem.continuation]
+
+    def _source(self, given: Any, what: str) -> Source:
+        is_function = callable(given) and not hasattr(given, "cdf")
+        return (is_function and self._function(given, what)) or as_marginal(given, what)
+
+    def _capacity(self, entry: Any, what: str) -> tuple[Source, Shared | None]:
+        if isinstance(entry, Shared):
+            return self._source(entry.capacity, what), entry
+        return self._source(entry, what), None
+
+
+def _several(given: Any, kind: type, name: str) -> tuple[Any, ...]:
+    items = tuple(given) if isinstance(given, list | tuple) else (given,)
+    for item in items:
+        if not isinstance(item, kind):
+            raise InputError(f"{name} must be a list of {kind.__name__} objects, not {item!r}")
+    return items

@@ -1,0 +1,44 @@
+"""Reliability targets."""
+
+import math
+from dataclasses import dataclass
+
+from torchrel.checks import between, one_of, strict
+from torchrel.errors import ArgumentError
+from torchrel.model.events import Event
+
+
+@strict
+@dataclass(frozen=True, kw_only=True)
+class Target:
+    """The largest acceptable failure probability: `pf=`, `beta=`, or `like="deterministic"`.
+
+    `like="deterministic"` asks for a design as safe as the safety-factor design. `on` is "system",
+    "each" (mode), "sum" (of the modes), a mode's name (each entry of a vector), or an event.
+    """
+
+    pf: float | None = None
+    beta: float | None = None
+    like: str | None = None
+    on: str | Event = "system"
+
+    def __post_init__(self) -> None:
+        if [self.pf, self.beta, self.like].count(None) != 2:
+            raise ArgumentError("Target takes exactly one of pf=, beta= and like='deterministic'")
+        if not isinstance(self.on, str | Event):
+            raise ArgumentError(
+                f"on= of Target is 'system', 'each', 'sum', a mode or an event, not {self.on!r}"
+            )
+        if self.pf is not None:
+            between(self.pf, "the pf of Target", 0, 1)
+        if self.beta is not None:
+            between(self.beta, "the beta of Target", -8, 37)
+        if self.like is not None:
+            one_of(self.like, "design to be like", ["deterministic"])
+
+    @property
+    def _probability(self) -> float | None:
+        """None until the safety-factor design has been assessed."""
+        if self.beta is not None:
+            return 0.5 * math.erfc(self.beta / math.sqrt(2))
+        return None if self.pf is None else float(self.pf)
