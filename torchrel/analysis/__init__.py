@@ -1,0 +1,1 @@
+"""Estimators of failure probabilities, one to a file."""

@@ -1,0 +1,203 @@
+"""What the sampling methods average, and how that average is differentiated.
+
+With a capacity of known distribution, a sample contributes p = F_C(r) in place of an indicator
+(Smarslok et al. 2006), and autograd differentiates it along the samples' paths. An indicator has no
+such gradient. There, a distribution's parameters act through the score function, E[1 ∂ln f/∂θ]
+(Lee et al. 2011), and everything else through a smoothed step, whose gradient estimates
+-E[δ(g) ∂g/∂θ].
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrel.analysis.goals import Goals
+from torchrel.engine.accumulate import Chunk, ChunkSums, Kernel, by_replicate
+from torchrel.engine.study import Instance
+from torchrel.probability.mixture import Mixture
+from torchrel.probability.special import normal_cdf, normal_from_uniform
+from torchrel.probability.streams import REPLICATES, STREAMS, Key
+
+REMOTE = 0.01
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """A way to sample. Used again at another design, it gives common random numbers."""
+
+    conditional: bool
+    """Whether the capacities are integrated exactly, and not sampled."""
+    points: str
+    key: Key
+    proposal: Mixture | None = None
+    rounds: tuple[int, ...] = ()
+    """The sample counts that were reached one after another."""
+    remote: tuple[int, ...] = ()
+    """Rows that a search found to be less probable than `REMOTE` times their targets."""
+
+    def replace(self, **changes: object) -> "Plan":
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Draw:
+    """Points [n, dims], of standard normal space if they have `weights`, else of the unit cube."""
+
+    points: Tensor
+    weights: Tensor | None = None
+
+    @property
+    def normal(self) -> Tensor:
+        return normal_from_uniform(self.points) if self.weights is None else self.points
+
+
+class Integrand(Kernel):
+    """Every row of the goals, for each sample."""
+
+    def __init__(self, instance: Instance, goals: Goals, plan: Plan) -> None:
+        instance.warm()
+        self.instance, self.goals, self.plan = instance, goals, plan
+        self.dims = instance.inputs.dims if plan.conditional else instance.dims
+        picks = plan.proposal is not None
+        self.stream = STREAMS[plan.points](self.dims + picks, plan.key, instance.device)
+        self.independent = self.stream.independent
+        self._smooth = instance.capacities.smooth
+        self._bandwidth: Tensor | None = None
+
+    @property
+    def chunk_size(self) -> int:
+        """A power of two that keeps a chunk's arrays near the processor, or a GPU busy."""
+        width = self.dims + len(self.goals) + len(self.plan.proposal or ())
+        width += sum(d.size for d in self.goals.diagrams) if self.plan.conditional else 0
+        values = 2**20 if self.instance.device.type == "cpu" else 2**25
+        wanted = self.instance.study.problem.chunk or min(max(values // width, 256), values // 16)
+        return 1 << (int(wanted).bit_length() - 1)
+
+    @property
+    def largest_weight(self) -> float:
+        """A bound on any sample's weight. A proposal's last component is the original density."""
+        return 1.0 if self.plan.proposal is None else 1 / float(self.plan.proposal.shares[-1])
+
+    def draw(self, chunk: Chunk) -> Draw:
+        points, proposal = self.stream.points(*chunk), self.plan.proposal
+        if proposal is None:
+            return Draw(points)
+        u = proposal.sample(points)
+        return Draw(u, proposal.weights(u))
+
+    def draws(self, count: int) -> Iterator[Draw]:
+        """The first `count` points, a chunk at a time."""
+        size = self.chunk_size
+        return (self.draw((at, min(size, count - at))) for at in range(0, count, size))
+
+    def __call__(self, chunk: Chunk, replicate: int | None = None) -> ChunkSums:
+        draw = self.draw(chunk)
+        if replicate is None:
+            return self.summed(*self.values(draw))
+        own = slice(replicate, None, REPLICATES)
+        rows, _ = self.values(
+            Draw(draw.points[own], None if draw.weights is None else draw.weights[own])
+        )
+        return ChunkSums(rows.sum(1, keepdim=True).expand(-1, REPLICATES), [])
+
+    def summed(self, rows: Tensor, response: Tensor) -> ChunkSums:
+        """With the sums of squares, and a sum that is NaN if any response is."""
+        squares = torch.linalg.vector_norm(rows.detach(), dim=1) ** 2
+        return ChunkSums(by_replicate(rows), [squares, response.detach().sum()])
+
+    def values(self, draw: Draw) -> tuple[Tensor, Tensor]:
+        """The weighted rows [rows, n], and the responses [modes, n]."""
+        count, own = len(draw.points), self.instance.inputs.dims
+        x = self.inputs(draw)
+        if self.plan.conditional:
+            response = self.instance.respond(x, count)
+            rows = self.conditional(response, draw.weights)
+        else:
+            score = None
+            if torch.is_grad_enabled() and any(value.requires_grad for value in x.values()):
+                x, score = self.instance.inputs.with_score(draw.normal[:, :own])
+            response, capacities = self.instance.respond(x, count), self.instance.capacities
+            to_value = capacities.from_uniform if draw.weights is None else capacities.from_normal
+            rows = self.indicators(
+                to_value(capacities.by_mode(draw.points[:, own:])) - response, draw.weights
+            )
+            if score is not None:
+                rows = rows + rows.detach() * (score - score.detach())
+        return rows if draw.weights is None else rows * draw.weights, response
+
+    def inputs(self, draw: Draw) -> dict[str, Tensor]:
+        inputs = self.instance.inputs
+        points = draw.points[:, : inputs.dims]
+        return inputs.from_uniform(points) if draw.weights is None else inputs.from_normal(points)
+
+    def conditional(self, response: Tensor, weights: Tensor | None) -> Tensor:
+        capacities = self.instance.capacities
+        p = capacities.cdf(response)
+        q = capacities.sf(response) if self.goals.needs_survival else None
+        if torch.is_grad_enabled() and not all(self._smooth):  # capacities that are plain numbers
+            margins = capacities.nominal()[:, None] - response
+            if margins.requires_grad:
+                step = self._step(margins, self.goals.from_probabilities(p, q), weights)
+                slope = torch.stack(
+                    [
+                        0 * s if smooth else s
+                        for s, smooth in zip(step - step.detach(), self._smooth, strict=True)
+                    ]
+                )
+                p, q = p + slope, None if q is None else q - slope
+        return self.goals.from_probabilities(p, q)
+
+    def indicators(self, margins: Tensor, weights: Tensor | None) -> Tensor:
+        rows = self.goals.from_margins(margins.detach())
+        if not margins.requires_grad:
+            return rows
+        step = self._step(margins, rows, weights)
+        p = rows[: len(margins)] + (step - step.detach())
+        return self.goals.from_probabilities(p, drawn=True)
+
+    def _step(self, margins: Tensor, rows: Tensor, weights: Tensor | None) -> Tensor:
+        """A smoothed indicator of margin ≤ 0. Two widths cancel the bias of order h²."""
+        if self._bandwidth is None:
+            self._bandwidth = _bandwidth(
+                margins.detach(), rows.detach()[list(self.goals.floors)], weights
+            )
+        z = -margins.clamp(-1e300, 1e300) / self._bandwidth[:, None]
+        return 2 * normal_cdf(z) - normal_cdf(z / math.sqrt(2))
+
+    def refuse_nan(self, chunks: list[Chunk]) -> None:
+        """Raise if the model gives NaN in these chunks, with the count and one input."""
+        undefined, example = 0, None
+        with torch.no_grad():
+            for chunk in chunks:
+                draw = self.draw(chunk)
+                x = self.inputs(draw)
+                found = self.instance.respond(x, len(draw.points)).isnan().any(0).nonzero()
+                undefined += len(found)
+                example = example or ((x, int(found[0])) if len(found) else None)
+        if example is not None:
+            raise self.instance.refuse_nan(undefined, sum(chunks[-1]), *example)
+
+
+def _bandwidth(margins: Tensor, events: Tensor, weights: Tensor | None) -> Tensor:
+    """For each mode, a fraction of the distance over which the density of its margin changes.
+
+    That distance is the median depth of the samples on the rarer side of the limit, weighted as
+    in the events that matter. The fraction falls as n^(-1/7), which keeps the bias under 1% from a
+    few dozen failures on, and below the standard error as n grows.
+    """
+    weights = torch.ones_like(margins[0]) if weights is None else weights
+    failed, mass = margins <= 0, events * weights
+    side = failed != ((failed * weights).sum(1, keepdim=True) > weights.sum() / 2)
+    shares = (mass / mass.sum(1, keepdim=True).clamp(min=1e-300)).sum(0)
+    shares = side * (shares + 1e-9 * weights / weights.sum())
+    depth, order = margins.abs().sort(1)
+    cumulative = shares.gather(1, order).cumsum(1)
+    middle = (cumulative < cumulative[:, -1:] / 2).sum(1, keepdim=True)
+    seen = cumulative[:, -1] ** 2 / (shares**2).sum(1).clamp(min=1e-300)
+    width = 0.9 * depth.gather(1, middle)[:, 0] * seen.clamp(min=1) ** (-1 / 7)
+    nearest = depth[:, min(2, depth.shape[1] - 1)] / 4  # with no failure seen, no slope is made up
+    return torch.where(seen > 2, width, nearest).clamp(1e-300, 1e300)

@@ -1,0 +1,200 @@
+"""Sampling to a budget or to an accuracy: the one loop that every sampling method runs."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+
+from torchrel.analysis.goals import Goals
+from torchrel.analysis.integrand import REMOTE, Integrand, Plan
+from torchrel.analysis.method import Findings, Method
+from torchrel.analysis.tally import ENOUGH, Tally
+from torchrel.checks import between, one_of, whole_number
+from torchrel.engine.accumulate import Accumulator
+from torchrel.engine.study import Instance
+from torchrel.errors import ArgumentError
+from torchrel.probability.streams import POINTS, REPLICATES, Key
+
+DEFAULT_ERROR = 0.02
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """What is asked of a sampler."""
+
+    key: Key
+    rel_error: float | None
+    """None to use the whole budget."""
+    budget: int
+    """The most evaluations to spend."""
+    repeatable: bool = False
+    """Whether the result must come with a plan that can be used again."""
+
+
+class Integration:
+    """A plan's samples, of which more can be drawn."""
+
+    def __init__(self, integrand: Integrand) -> None:
+        self.integrand, self.goals, self.instance = integrand, integrand.goals, integrand.instance
+        study = self.instance.study
+        self._sums = Accumulator(study, integrand, integrand.chunk_size, self.goals.eager)
+        self._rounds: list[int] = []
+        self.tally: Tally
+        self.method = "conditional" if integrand.plan.conditional else "mc"
+        self.diagnostics: dict[str, Any] = {}
+        self.notes: list[str] = []
+        self.rough: dict[int, float] = {}
+        """Rough values of some rows, from another method, to compare with."""
+
+    @classmethod
+    def repeat(cls, instance: Instance, goals: Goals, plan: Plan) -> "Integration":
+        """The same random numbers as the run that `plan` came from."""
+        integration = cls(Integrand(instance, goals, plan))
+        for count in plan.rounds[-1:] if plan.points == "sobol" else plan.rounds:
+            integration.extend(count)
+        return integration
+
+    @property
+    def plan(self) -> Plan:
+        return self.integrand.plan.replace(rounds=tuple(self._rounds))
+
+    @property
+    def count(self) -> int:
+        return self._sums.count
+
+    def extend(self, count: int) -> None:
+        integrand, exact = self.integrand, not self.integrand.dims
+        self._sums.extend(REPLICATES if exact else count)
+        self._rounds.append(self.count)
+        squares, checksum, *_ = self._sums.extras
+        if checksum.isnan():
+            integrand.refuse_nan(list(self._sums.chunks()))
+        unseen = torch.full_like(squares, 0.0 if exact else integrand.largest_weight / self.count)
+        for row in integrand.plan.remote:
+            unseen[row] = unseen[row].clamp(max=REMOTE * self.goals.floors[row])
+        self.tally = Tally.of(
+            *self._sums.result(), squares, self.count, integrand.independent, unseen
+        )
+        if exact:
+            self.tally = dataclasses.replace(self.tally, scatter=torch.zeros_like(squares))
+
+    def shortfall(self, rel_error: float) -> float:
+        return self.tally.shortfall(self.goals, rel_error)[0]
+
+    def refine(self, rel_error: float | None, most: int, first: int) -> None:
+        """Sample until every row that matters has `rel_error`, or until `most` samples."""
+        most = max(most, 2 * REPLICATES)
+        if not self.count:
+            self.extend(most if rel_error is None else min(first, most))
+        while rel_error is not None and self.count < most and not self.count % REPLICATES:
+            shortfall = self.shortfall(rel_error)
+            if shortfall <= 1:
+                break
+            if self.integrand.independent:
+                growth = min(max(1.1 * shortfall**2, 1.25), 8)
+                count = REPLICATES * math.ceil(self.count * growth / REPLICATES)
+            else:  # stratified points balance at powers of two, and their error can fall as 1/n
+                count = self.count * (2 if shortfall < 3 else 4)
+            self.extend(min(count, most))
+
+    def final_tally(self) -> Tally:
+        return self.tally
+
+    def findings(self, rel_error: float | None) -> Findings:
+        tally, goals = self.final_tally(), self.goals
+        most = goals.ceilings(tally.scatter)
+        stderr, interval = tally.errors(most)
+        shortfall, worst = self.tally.shortfall(goals, rel_error or 1.0)
+        notes = list(self.notes)
+        for row, floor in list(goals.floors.items()):
+            if not tally.resolved[row] and interval[row, 1] > floor and len(notes) < 8:
+                seen = tally.effective[row].item()
+                what = f"Only {seen:.0f} failures (in effect) of" if seen else "No failure of"
+                notes.append(
+                    f"{what} {goals.label(row)} in {tally.count:,} samples, and {ENOUGH} are needed: "
+                    f"rely on its upper bound, {interval[row, 1]:.2e}, and not on its estimate."
+                )
+        converged = rel_error is None or shortfall <= 1
+        if not converged:
+            notes.append(
+                f"The budget ran out before {goals.label(worst)} reached a relative error of "
+                f"{rel_error:g}; raise max_evaluations"
+                + (", or use method 'auto'." if self.method in ("mc", "conditional") else ".")
+            )
+        return Findings(
+            method=self.method,
+            pf=tally.pf - (tally.pf.detach() - most).clamp(min=0),  # weights can overshoot 1
+            stderr=stderr,
+            interval=interval,
+            resolved=tally.resolved,
+            replicates=tally.replicates,
+            converged=converged,
+            diagnostics={
+                "samples": tally.count,
+                "points": self.integrand.plan.points,
+                "effective_failures": tally.effective[goals.system_row].item(),
+                **self.diagnostics,
+            },
+            notes=tuple(notes),
+        )
+
+
+class Sampler(Method):
+    """A method that samples until `rel_error`, the standard error over Pf, or `max_evaluations`."""
+
+    rel_error: float | None = None
+    max_evaluations: int | None = None
+
+    _budget: ClassVar[int] = 2**24
+    _dear_budget: ClassVar[int] = 4096
+
+    def __post_init__(self) -> None:
+        if self.rel_error is not None:
+            self._set(rel_error=between(self.rel_error, "rel_error", 0, 1))
+        if self.max_evaluations is not None:
+            self._set(max_evaluations=whole_number(self.max_evaluations, "max_evaluations", 32))
+
+    def _request(self, instance: Instance, key: Key, rel_error: float = DEFAULT_ERROR) -> Request:
+        budget = self._dear_budget if instance.statement.is_dear else self._budget
+        return Request(
+            key=key, rel_error=self.rel_error or rel_error, budget=self.max_evaluations or budget
+        )
+
+    def _sample(self, instance: Instance, goals: Goals, request: Request) -> Integration:
+        raise NotImplementedError
+
+    def _run(self, instance: Instance, goals: Goals, key: Key) -> Findings:
+        request = self._request(instance, key)
+        return self._sample(instance, goals, request).findings(request.rel_error)
+
+
+class CountedSampler(Sampler):
+    """A sampler that can also take a fixed number of `samples`, on a choice of `points`."""
+
+    samples: int | None = None
+    points: str = "sobol"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of(self.points, "kind of points", POINTS)
+        if self.samples is not None:
+            self._set(samples=whole_number(self.samples, "samples", 2 * REPLICATES))
+            if self.rel_error is not None or self.max_evaluations is not None:
+                raise ArgumentError("give samples=, or rel_error= and max_evaluations=, not both")
+
+    def _request(self, instance: Instance, key: Key, rel_error: float = DEFAULT_ERROR) -> Request:
+        if self.samples is None:
+            return super()._request(instance, key, rel_error)
+        return Request(key=key, rel_error=None, budget=self.samples)
+
+
+def first_round(instance: Instance) -> int:
+    return 128 if instance.statement.is_dear else 4096
+
+
+def plain(integration: Integration, request: Request) -> Integration:
+    """Run an integration that needs no preparation."""
+    integration.refine(request.rel_error, request.budget, first_round(integration.instance))
+    return integration

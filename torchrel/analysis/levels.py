@@ -1,0 +1,110 @@
+"""Markov chains that walk into a rare event, level by level (Au and Beck 2001)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrel.model.events import Gate
+
+Margins = Callable[[Tensor], Tensor]
+"""The modes' margins [modes, n] at points [n, dims] of the joint standard normal space."""
+
+
+def spread_of(margins: Tensor) -> Tensor:
+    """A robust scale for each mode, which makes their margins comparable inside an event."""
+    ordered, count = (
+        margins.detach().nan_to_num(0.0, 1e300, -1e300).sort(1).values,
+        margins.shape[1],
+    )
+    spread = ordered[:, count // 2] - ordered[:, count // 20]
+    return torch.where(spread > 0, spread, ordered[:, count // 2].abs()).clamp(1e-100, 1e100)
+
+
+@dataclass
+class Walker:
+    """Conditional sampling: u' = √(1 - s²) u + s ξ is kept if it stays below the threshold.
+
+    The proposal leaves the standard normal density invariant in any dimension, and s is steered to
+    an acceptance rate of 0.44 (Papaioannou et al. 2015).
+    """
+
+    margins: Margins
+    gate: Gate
+    scale: Tensor
+    random: torch.Generator
+    step: Tensor | float = 0.6
+
+    def score(self, margins: Tensor) -> Tensor:
+        """The event's margin, from the modes' on the last axis."""
+        return self.gate.margin((margins / self.scale).movedim(-1, 0))
+
+    def evaluate(self, u: Tensor) -> Tensor:
+        return self.margins(u.reshape(-1, u.shape[-1])).T.reshape(*u.shape[:-1], -1)
+
+    def move(self, u: Tensor, margins: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        """One step of chains [..., dims], whose margins are [..., modes]."""
+        noise = torch.randn(u.shape, generator=self.random, dtype=u.dtype, device=u.device)
+        trial = (1 - self.step**2) ** 0.5 * u + self.step * noise
+        tried = self.evaluate(trial)
+        stays = self.score(tried) <= threshold
+        self.step = (self.step * torch.exp(stays.to(u.dtype).mean() - 0.44)).clamp(1e-6, 1)
+        return torch.where(stays[..., None], trial, u), torch.where(
+            stays[..., None], tried, margins
+        )
+
+
+@dataclass(frozen=True)
+class Level:
+    """The points [samples, runs, dims] of one level, and the probability that each stands for.
+
+    A point that seeds the next level has the weight 0, so over all levels a run's weights sum to 1.
+    """
+
+    u: Tensor
+    margins: Tensor
+    weights: Tensor
+
+
+def descend(walker: Walker, u: Tensor, margins: Tensor, length: int, rarest: float) -> list[Level]:
+    """Subset simulation from independent points [samples, runs, dims], for all the runs at once.
+
+    Each level keeps the worst 1/`length` of its points as seeds. A run ends when that many fail,
+    when its level is as improbable as `rarest`, or when it stops making progress.
+    """
+    samples, runs, _ = u.shape
+    seeds, levels = samples // length, []
+    probability, stalled = u.new_ones(runs), u.new_zeros(runs)
+    while True:
+        score = walker.score(margins)
+        ordered = score.sort(0).values
+        threshold = ordered[seeds - 1].clamp(min=0)
+        # On a plateau that holds every point from there up, go to whatever lies below it.
+        below = torch.where(ordered < threshold, ordered, -math.inf).amax(0).clamp(min=0)
+        plateau = (threshold == ordered[-1]) & (ordered[0] < threshold)
+        threshold = torch.where(plateau, below, threshold)
+        inside = score <= threshold
+        share = inside.to(u.dtype).mean(0)
+        stalled = torch.where(share > 0.5, stalled + 1, 0.0)
+        ends = (ordered[seeds - 1] <= 0) | (plateau & (threshold == 0))
+        ends |= (probability < rarest) | (stalled > 3)
+        levels.append(Level(u, margins, (ends | ~inside) * probability / samples))
+        probability = torch.where(ends, 0.0, probability * share)
+        going = probability.nonzero()[:, 0]
+        if not len(going):
+            return levels
+        # Every point inside is equally likely to be a seed.
+        order = (
+            torch.rand(score.shape, generator=walker.random, dtype=u.dtype, device=u.device)
+            - inside.to(u.dtype)
+        ).argsort(0)
+        picks = order.gather(
+            0, torch.arange(seeds, device=u.device)[:, None] % inside.sum(0).clamp(min=1)
+        )
+        states = [(u[picks[:, going], going], margins[picks[:, going], going])]
+        for _ in range(length - 1):
+            states.append(walker.move(*states[-1], threshold[going]))
+        u, margins = u.clone(), margins.clone()
+        u[:, going], margins[:, going] = (torch.cat(part) for part in zip(*states, strict=True))

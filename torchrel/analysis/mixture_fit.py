@@ -1,0 +1,113 @@
+"""Fitting an importance-sampling mixture to failures: by clustering, then by cross-entropy."""
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from torchrel.probability.mixture import Mixture
+
+_NARROW = 0.85  # a component thinner than this along some axis gets a broad twin
+_MOST_AXES = 8
+
+
+def clusters(points: Tensor, most: int) -> Tensor:
+    """The centres of k-means from the farthest points; those that noise alone parts are merged."""
+    dims = points.shape[1]
+    chosen = [points[points.norm(dim=1).argmin()]]
+    while len(chosen) < min(most, len(points)):
+        chosen.append(points[torch.cdist(points, torch.stack(chosen)).amin(1).argmax()])
+    centres = torch.stack(chosen)
+    for _ in range(6):
+        member = torch.nn.functional.one_hot(torch.cdist(points, centres).argmin(1)).to(points).T
+        sizes = member.sum(1)
+        centres, sizes = (member @ points)[sizes > 0] / sizes[sizes > 0, None], sizes[sizes > 0]
+    while len(centres) > 1:
+        noise = dims * (1 / sizes[:, None] + 1 / sizes[None])
+        apart = (torch.cdist(centres, centres) ** 2 - noise).fill_diagonal_(math.inf)
+        if apart.min() > 2:
+            break
+        i, j = divmod(int(apart.argmin()), len(centres))
+        centres[i] = (sizes[i] * centres[i] + sizes[j] * centres[j]) / (sizes[i] + sizes[j])
+        sizes[i] += sizes[j]
+        stays = torch.arange(len(centres), device=points.device) != j
+        centres, sizes = centres[stays], sizes[stays]
+    return centres
+
+
+def at_centres(centres: Tensor, shares: Tensor, dims: int) -> Mixture:
+    """A first guess in the leading `dims`, from centres in the joint space.
+
+    Beyond a plane at β the ideal density is thin along the normal. Where the capacity takes the
+    share 1 - a of the distance and is integrated out, its variance along the normal is about 1 - a.
+    """
+    means = centres[:, :dims]
+    mixture, length = Mixture.spheres(means, shares), means.norm(dim=1)
+    own = (length / centres.norm(dim=1).clamp(min=1e-9)) ** 2
+    owner = ((length > 1) & (own < 0.9)).nonzero()[:, 0]
+    axes, stretch = means[owner] / length[owner, None], (1 - 0.8 * own[owner]).sqrt()
+    means = means.index_add(0, owner, axes * (own / length)[owner, None] * 0.8)
+    return dataclasses.replace(mixture, means=means, axes=axes, owner=owner, stretch=stretch)
+
+
+def broadened(mixture: Mixture) -> Mixture:
+    """No thinner than the standard normal in any direction, so that the weights stay bounded."""
+    return dataclasses.replace(
+        mixture, spread=mixture.spread.clamp(min=1), stretch=mixture.stretch.clamp(min=1)
+    )
+
+
+def defended(mixture: Mixture, wide: float) -> Mixture:
+    """The density to sample from: the fit, its broad twin, a wide sphere, and last the original."""
+    origin = Mixture.spheres(torch.zeros_like(mixture.means[:1]))
+    parts = [(broadened(mixture), 7.0)]
+    if (mixture.stretch < _NARROW).any():
+        parts = [(broadened(mixture), 4.0), (mixture, 3.0)]
+    sphere = dataclasses.replace(origin, spread=wide * origin.spread)
+    return Mixture.joined([*parts, (sphere, 0.5), (origin, 0.5)])
+
+
+def cross_entropy_step(mixture: Mixture, u: Tensor, mass: Tensor) -> Mixture:
+    """One weighted EM step towards the density of the points `u` with the weights `mass`.
+
+    That step minimizes the cross-entropy to the ideal density (Kurtz and Song 2013). No component
+    loses all its share, so a region that was once found is never given up.
+    """
+    parts = broadened(mixture).log_ratios(u).softmax(0) * mass / mass.sum()
+    fitted = [_component(mean, u, part) for mean, part in zip(mixture.means, parts, strict=True)]
+    shares = (parts.sum(1) + 0.2 / len(mixture)).tolist()
+    return Mixture.joined(list(zip(fitted, shares, strict=True)))
+
+
+def _component(before: Tensor, u: Tensor, mass: Tensor) -> Mixture:
+    """The weighted moments, as far as they stand out from their own noise."""
+    dims = u.shape[1]
+    if not mass.sum() > 1e-100:
+        return Mixture.spheres(before[None])
+    mass = mass / mass.sum()
+    noise = dims * float((mass**2).sum())  # dimensions over effective points
+    shift = mass @ u - before
+    mean = before + shift * (1 - noise / (shift @ shift).clamp(min=1e-30)).clamp(
+        min=0
+    )  # James-Stein
+    sphere = Mixture.spheres(mean[None])
+    if noise > dims / 20:
+        return sphere
+    centred = u - mass @ u
+    typical = float(mass @ (centred**2).sum(1)) / dims
+    if noise > 0.25 or dims > 500:
+        return dataclasses.replace(sphere, spread=sphere.spread * math.sqrt(max(typical, 1)))
+    variances, axes = torch.linalg.eigh(centred.T * mass @ centred)
+    bulk = max(float(variances.median()), 1.0) if dims > _MOST_AXES else 1.0
+    # Sampling noise alone spreads the eigenvalues over bulk · (1 ± √noise)² (Marchenko and Pastur).
+    departure = (variances.clamp(min=1e-12) / bulk).sqrt().log().abs()
+    stands_out = departure.argsort(descending=True)[:_MOST_AXES]
+    stands_out = stands_out[departure[stands_out] > 0.1 + 2 * math.sqrt(noise)]
+    return dataclasses.replace(
+        sphere,
+        spread=sphere.spread * math.sqrt(bulk),
+        axes=axes.T[stands_out],
+        owner=torch.zeros_like(stands_out),
+        stretch=1.15 * variances[stands_out].clamp(min=1e-12).sqrt(),
+    )

@@ -1,0 +1,213 @@
+"""What an analysis returns."""
+
+import math
+import types
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrel.checks import suggest
+from torchrel.display import Printable, Table, number, probability
+from torchrel.errors import GradientError
+from torchrel.model.modes import entry_labels
+from torchrel.probability.special import beta_of
+from torchrel.storage import Storable
+
+Numbers = tuple[float, ...]
+"""pf, beta, stderr, and the low and high of the interval."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Estimate(Printable):
+    """A probability, or one for each entry of a vector mode.
+
+    `stderr` is its standard error and `interval` its 95% interval, with low and high on the last
+    axis. Both are NaN for FORM and SORM, whose error is not known.
+    """
+
+    pf: Tensor
+    beta: Tensor
+    stderr: Tensor
+    interval: Tensor
+    _replicates: Tensor | None = None
+
+    def gradient_stderr(self, tensor: Tensor) -> Tensor:
+        """The standard error of ∂pf/∂tensor, from the scatter of the independent replicates."""
+        if self._replicates is None or not self._replicates.requires_grad or self.pf.dim():
+            raise GradientError(
+                "gradient_stderr needs one sampled probability, of a design or parameter with "
+                "requires_grad=True; index a vector mode first"
+            )
+        grads = [torch.autograd.grad(r, tensor, retain_graph=True)[0] for r in self._replicates]
+        return torch.stack(grads).std(0) / math.sqrt(len(grads))
+
+    def __getitem__(self, index: Any) -> "Estimate":
+        replicates = None if self._replicates is None else self._replicates[index]
+        parts = {k: getattr(self, k)[index] for k in ("pf", "beta", "stderr", "interval")}
+        return Estimate(**parts, _replicates=replicates)
+
+    def _entries(self, name: str) -> dict[str, Numbers]:
+        columns = [self.pf, self.beta, self.stderr, *self.interval.unbind(-1)]
+        rows = zip(*(column.detach().reshape(-1).tolist() for column in columns), strict=True)
+        return dict(zip(entry_labels(name, self.pf.shape), rows, strict=True))
+
+    def _blocks(self) -> list[str | Table]:
+        return [_table(self._entries("Pf"))]
+
+
+def _table(entries: Mapping[str, Numbers]) -> Table:
+    rows = [
+        [label, probability(pf), number(beta, 4), probability(error, 2), span(low, high)]
+        for label, (pf, beta, error, low, high) in entries.items()
+    ]
+    return Table(("", "Pf", "beta", "stderr", "95% interval"), rows)
+
+
+def span(low: float, high: float) -> str:
+    return "-" if math.isnan(low) else f"{probability(low, 3)} to {probability(high, 3)}"
+
+
+def estimate(pf: Tensor, stderr: Tensor, interval: Tensor, replicates: Tensor | None) -> Estimate:
+    return Estimate(
+        pf=pf, beta=beta_of(pf), stderr=stderr, interval=interval, _replicates=replicates
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdict:
+    """Whether a target is met: True, False, or None where this analysis cannot tell."""
+
+    on: str
+    target: float
+    pf: float
+    stderr: float
+    interval: tuple[float, ...]
+    met: bool | None
+
+    @property
+    def _word(self) -> str:
+        return {True: "met", False: "MISSED", None: "not verified"}[self.met]
+
+
+def verdict_table(verdicts: tuple[Verdict, ...]) -> Table | str:
+    ordered = sorted(verdicts, key=lambda v: v.met is True)  # so that no miss is cut off
+    rows = [
+        [v.on, probability(v.target), probability(v.pf), span(*v.interval), v._word]
+        for v in ordered
+    ]
+    return Table(("target on", "at most", "Pf", "95% interval", "verdict"), rows) if rows else ""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class DesignPoint:
+    """A most probable point of failure of one mode, by the labels of the random variables.
+
+    `importance` holds the squared direction cosines, which sum to 1. For dependent inputs, `u` and
+    `importance` refer to the independent variables of the Rosenblatt transform, in input order.
+    """
+
+    mode: str
+    beta: float
+    x: Mapping[str, float]
+    u: Mapping[str, float]
+    importance: Mapping[str, float]
+
+
+class ByMode(Mapping[str, Estimate]):
+    """Estimates by the mode's name, or by an entry's label such as "stress[2]"."""
+
+    def __init__(self, estimates: Mapping[str, Estimate]) -> None:
+        self._estimates = dict(estimates)
+
+    def __getitem__(self, key: str) -> Estimate:
+        if key in self._estimates:
+            return self._estimates[key]
+        name, _, index = str(key).rpartition("[")
+        if name in self._estimates and key in entry_labels(name, self._estimates[name].pf.shape):
+            return self._estimates[name][tuple(map(int, index[:-1].split(",")))]
+        raise KeyError(f"there is no mode {key!r}; {suggest(key, self._estimates)}")
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._estimates)
+
+    def __len__(self) -> int:
+        return len(self._estimates)
+
+    def __repr__(self) -> str:
+        return _table(_entries_of(self)).text()
+
+
+def _entries_of(modes: Mapping[str, Estimate]) -> dict[str, Numbers]:
+    return {k: row for name, mode in modes.items() for k, row in mode._entries(name).items()}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Analysis(Estimate, Storable):
+    """The system's failure probability, with those of the `modes` and their `sum`.
+
+    Attributes:
+        targets: a verdict on each of the problem's targets.
+        met: True if every target is met, False if one is missed, else None.
+        converged: False if the accuracy that was asked for was not reached; `notes` say why.
+        evaluations: the rows that the model was asked for.
+        diagnostics: plain data that depends on the method.
+        settings: the method's settings and the versions, to repeat the run.
+    """
+
+    _format = "torchrel analysis"
+
+    problem: str
+    method: str
+    design: Mapping[str, Tensor]
+    modes: Mapping[str, Estimate]
+    sum: Estimate
+    targets: tuple[Verdict, ...]
+    met: bool | None
+    converged: bool
+    evaluations: int
+    seed: int
+    failed_runs: int = 0
+    retries: int = 0
+    design_points: tuple[DesignPoint, ...] = ()
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "modes", ByMode(self.modes))
+        freeze(self, "design", "diagnostics", "settings")
+
+    def _by_label(self) -> dict[str, Numbers]:
+        """The system; then, if there are several modes, their sum and each of them."""
+        modes = _entries_of(self.modes)
+        return self._entries("system") | (
+            self.sum._entries("sum") | modes if len(modes) > 1 else {}
+        )
+
+    def _blocks(self) -> list[str | Table]:
+        return [
+            f"{self.problem}: analysis by {self.method}, {self.evaluations:,} evaluations, "
+            f"seed {self.seed}",
+            _table(self._by_label()),
+            self._design_point_table(),
+            verdict_table(self.targets),
+            "\n".join(self.notes),
+        ]
+
+    def _design_point_table(self) -> Table | str:
+        def leading(point: DesignPoint) -> str:
+            names = sorted(point.importance, key=lambda k: -point.importance[k])[:4]
+            shown = (k for k in names if point.importance[k] >= 0.005)
+            return ", ".join(f"{k} = {point.x[k]:.5g} ({point.importance[k]:.0%})" for k in shown)
+
+        rows = [[p.mode, number(p.beta, 5), leading(p)] for p in self.design_points]
+        return Table(("design point", "beta", "leading inputs (importance)"), rows) if rows else ""
+
+
+def freeze(result: object, *names: str) -> None:
+    """Make the named dicts of a frozen result read-only too."""
+    for name in names:
+        object.__setattr__(result, name, types.MappingProxyType(dict(getattr(result, name))))

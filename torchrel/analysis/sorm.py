@@ -1,0 +1,116 @@
+"""The second-order reliability method."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from torchrel.analysis.design_points import curvature_matrix
+from torchrel.analysis.form import FirstOrder, Form
+from torchrel.analysis.goals import Goals
+from torchrel.analysis.method import Findings
+from torchrel.checks import one_of
+from torchrel.engine.study import Instance
+from torchrel.probability.special import beta_of, normal_cdf, normal_log_cdf, normal_log_pdf
+from torchrel.probability.streams import Key
+
+FORMULAS = ("tvedt", "hohenbichler", "breitung")
+
+
+class Sorm(Form):
+    """FORM, corrected for the curvatures κ at each design point, from the exact Hessian.
+
+    With D(b) = ∏(1 + bκ)^(-½), P = Φ(-β) and ψ = φ(β)/P:
+    Breitung (1984) gives P D(β); Hohenbichler and Rackwitz (1988) P D(ψ); and Tvedt (1983)
+    P D(β) + (βP - φ(β)) [D(β) - D(β + 1) + (β + 1)(D(β) - Re D(β + i))].
+
+    `diagnostics` holds the system's Pf by each formula, or None for one outside its range.
+    `formula` picks the one to report; by default it is the first valid one in the order Tvedt,
+    Hohenbichler, Breitung.
+    """
+
+    name = "sorm"
+    formula: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.formula is not None:
+            one_of(self.formula, "formula", FORMULAS)
+
+    def _run(self, instance: Instance, goals: Goals, key: Key) -> Findings:
+        first = self._first_order(instance, turn=True)
+        plain = first.linearized(first.beta, self.sources)
+        if not len(first.survey.points):
+            return first.findings(self.name, goals, plain)
+        kappa = _curvatures(first)
+        side = torch.where(
+            first.beta < 0, -1.0, 1.0
+        )  # inside the failure region, the safe one is rare
+        tails = _formulas(side * first.beta, side[:, None] * kappa)
+        valid = [name for name in FORMULAS if ((tails[name] >= 0) & (tails[name] < 1)).all()]
+        linear = {
+            name: first.linearized(side * beta_of(tails[name]).clamp(max=39), self.sources)
+            for name in valid
+        }
+        chosen = self.formula or next(iter(valid), FORMULAS[0])
+        by_formula = {
+            k: linear[k].probability(goals.gates[0]).item() if k in valid else None
+            for k in FORMULAS
+        }
+        found = first.findings(
+            self.name,
+            goals,
+            linear.get(chosen, plain),
+            formula=chosen,
+            form=plain.probability(goals.gates[0]).item(),
+            curvatures=kappa.tolist(),
+            **by_formula,
+        )
+        notes = [
+            f"The formula of {k.title()} is invalid here: the curvature is too strong."
+            for k in FORMULAS
+            if k not in valid
+        ]
+        if chosen in valid:
+            return dataclasses.replace(found, notes=(*notes, *found.notes))
+        refusal = f"the SORM formula {chosen!r} is outside its range here; use method 'auto'"
+        return dataclasses.replace(
+            found, method="form", converged=False, notes=(*notes, *found.notes, refusal)
+        )
+
+
+def _curvatures(first: FirstOrder) -> Tensor:
+    """[points, dims], with one zero for the normal. Differentiable if the design point is."""
+    surfaces, points, hessians = first.surfaces, first.survey.points, first.survey.hessians
+    moves = first.beta.requires_grad
+    if moves or hessians is None:
+        gradient, hessian = surfaces.second_order(
+            first.beta[:, None] * first.alpha, points.which, moves
+        )
+    else:
+        gradient, hessian = surfaces.tensor(points.gradient), surfaces.tensor(hessians)
+    kappa: Tensor = torch.linalg.eigvalsh(
+        curvature_matrix(gradient, hessian.nan_to_num(0.0, 0.0, 0.0))
+    )
+    return kappa
+
+
+def _formulas(beta: Tensor, kappa: Tensor) -> dict[str, Tensor]:
+    """Each formula's probability for each point; NaN outside its range."""
+
+    def product(b: Tensor) -> Tensor:
+        factors = 1 + b[:, None] * kappa
+        return torch.where(factors > 1e-4, factors, torch.nan).log().sum(1).mul(-0.5).exp()
+
+    p, density = normal_cdf(-beta), normal_log_pdf(beta).exp()
+    psi = torch.exp(normal_log_pdf(beta) - normal_log_cdf(-beta))
+    complex_product = (
+        torch.complex(1 + beta[:, None] * kappa, kappa).log().sum(1).mul(-0.5).exp().real
+    )
+    at_beta = product(beta)
+    correction = at_beta - product(beta + 1) + (beta + 1) * (at_beta - complex_product)
+    return {
+        "breitung": p * at_beta,
+        "hohenbichler": p * product(psi),
+        "tvedt": p * at_beta + (beta * p - density) * correction,
+    }

@@ -1,0 +1,115 @@
+"""Subset simulation."""
+
+import torch
+from torch import Tensor
+
+from torchrel.analysis.goals import Goals
+from torchrel.analysis.integrand import Draw, Integrand, Plan
+from torchrel.analysis.integration import Integration, Request, Sampler
+from torchrel.analysis.levels import Level, Walker, descend, spread_of
+from torchrel.checks import whole_number
+from torchrel.engine.accumulate import Chunk, ChunkSums
+from torchrel.engine.study import Instance
+from torchrel.errors import InputError
+from torchrel.model.events import at_least
+from torchrel.probability.streams import REPLICATES, generator
+
+_CHAIN = 10  # states in a chain, so each level is ten times as rare as the last
+RAREST = 1e-20
+
+
+class Subset(Sampler):
+    """Pf = ∏ P(Fₖ | Fₖ₋₁) over nested events, sampled by Markov chains (Au and Beck 2001).
+
+    It needs no gradient and no design point. Sixteen independent runs go as one batch, and their
+    scatter is the standard error, so no assumption on the chains' correlation is made. Batches are
+    added until `rel_error` is reached.
+
+    Attributes:
+        samples: the points in each level of each run.
+    """
+
+    name = "subset"
+    samples: int = 1000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(samples=whole_number(self.samples, "samples", 5 * _CHAIN))
+
+    def _sample(self, instance: Instance, goals: Goals, request: Request) -> Integration:
+        if not instance.dims:
+            raise InputError(
+                "method 'subset' needs at least one random variable; use method 'auto'"
+            )
+        counts, size = instance.study.counts, self.samples // _CHAIN * _CHAIN
+        if request.budget < 2 * REPLICATES * size:
+            raise InputError(
+                f"method 'subset' needs {REPLICATES * size} evaluations for each level; "
+                "raise max_evaluations, or lower samples"
+            )
+        levels = (request.budget / REPLICATES - size) / (size - size // _CHAIN)
+        integrand = _Runs(
+            instance, goals, Plan(conditional=False, points="random", key=request.key), size
+        )
+        integrand.rarest = max(RAREST, 2 * float(_CHAIN) ** -min(int(levels), 100))
+        integration, before = Integration(integrand), counts.evaluations
+        integration.method = self.name
+        integration.extend(REPLICATES)
+        batches = request.budget // (counts.evaluations - before)
+        if batches > 1 and integration.tally.effective.any():
+            integration.refine(request.rel_error, batches * REPLICATES, REPLICATES)
+        integration.diagnostics = {
+            "samples": size,
+            "runs": integration.count,
+            "levels": integrand.levels,
+        }
+        return integration
+
+
+class _Runs(Integrand):
+    """A chunk is a batch of runs, whose levels together are a weighted sample of the whole space."""
+
+    def __init__(self, instance: Instance, goals: Goals, plan: Plan, size: int) -> None:
+        super().__init__(instance, goals, plan)
+        self.independent, self.size, self.levels, self.rarest = False, size, 0, RAREST
+        rows = [goals.system_row] if goals.with_system else list(goals.floors)
+        self.gate = at_least(1, [goals.gate(row) for row in rows])
+
+    @property
+    def chunk_size(self) -> int:
+        return REPLICATES
+
+    @property
+    def largest_weight(self) -> float:
+        return 1 / self.size
+
+    def __call__(self, chunk: Chunk, replicate: int | None = None) -> ChunkSums:
+        instance, random = (
+            self.instance,
+            generator((*self.plan.key, chunk[0]), self.instance.device),
+        )
+        shape = (self.size, REPLICATES, self.dims)
+        u = torch.randn(shape, generator=random, dtype=torch.float64, device=instance.device)
+        margins = instance.margins(u.reshape(-1, self.dims))
+        x = instance.inputs.from_normal(u[0, :, : instance.inputs.dims])
+        moves = margins.requires_grad or any(value.requires_grad for value in x.values())
+        with torch.no_grad():
+            walker = Walker(instance.margins, self.gate, spread_of(margins), random)
+            levels = descend(
+                walker, u, margins.detach().T.reshape(*shape[:2], -1), _CHAIN, self.rarest
+            )
+        self.levels = len(levels) if chunk[0] == 0 else self.levels
+        points, found, weights = _flattened(levels)
+        rows = (
+            self.values(Draw(points, weights))[0]
+            if moves
+            else self.goals.from_margins(found.T) * weights
+        )
+        return self.summed(rows, weights[:0])
+
+
+def _flattened(levels: list[Level]) -> tuple[Tensor, Tensor, Tensor]:
+    """Points, margins and weights, with the runs varying fastest as replicates do."""
+    parts = zip(*((level.u, level.margins, level.weights) for level in levels), strict=True)
+    points, margins, weights = (torch.cat(part).flatten(0, 1) for part in parts)
+    return points, margins, weights

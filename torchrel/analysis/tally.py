@@ -1,0 +1,103 @@
+"""From sums over samples to probabilities with honest errors."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrel.analysis.goals import Goals
+from torchrel.probability.streams import REPLICATES
+
+ENOUGH = 25
+"""With fewer effective failures than this, a standard error cannot be trusted."""
+STUDENT = 2.1314495455597742  # the 97.5% point of t with REPLICATES - 1 degrees of freedom
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tally:
+    """Means over `count` samples, for each row of the goals."""
+
+    count: int
+    pf: Tensor
+    replicates: Tensor
+    scatter: Tensor
+    """The standard error as the samples show it."""
+    effective: Tensor
+    """(Σh)²/Σh²: the number of failures, for an indicator."""
+    unseen: Tensor
+    """The most that one more sample could add to each probability."""
+    student: float = STUDENT
+
+    @staticmethod
+    def of(
+        totals: Tensor, sums: Tensor, squares: Tensor, count: int, independent: bool, unseen: Tensor
+    ) -> "Tally":
+        sizes = (
+            torch.arange(count - 1, count - 1 - REPLICATES, -1, device=sums.device) // REPLICATES
+            + 1
+        )
+        replicates, total = sums / sizes, totals.detach()
+        grain = squares / total.clamp(min=1e-300)  # what one failing sample typically adds
+        if independent:
+            scatter = (total * (grain - total / count).clamp(min=0) / (count * (count - 1))).sqrt()
+        else:
+            scatter = replicates.detach().std(1) / math.sqrt(REPLICATES)
+        return Tally(
+            count=count,
+            pf=totals / count,
+            replicates=replicates,
+            # Replicates can agree by luck, but no estimate is finer than one sample's part in it.
+            scatter=torch.maximum(scatter, 1.5 * grain / count),
+            effective=torch.where(grain > 0, total / grain, 0.0),
+            unseen=unseen,
+            student=1.96 if independent else STUDENT,
+        )
+
+    @property
+    def resolved(self) -> Tensor:
+        return (self.effective >= ENOUGH) | (self.unseen == 0)
+
+    def errors(self, most: Tensor) -> tuple[Tensor, Tensor]:
+        """The standard errors and the 95% intervals, which end at `most`.
+
+        A row with too few failures gets the gamma interval of Fay and Feuer (1997), which allows
+        for one failure of the largest weight that was not seen. For an indicator it is the exact
+        Poisson interval. The standard error is widened to match, so it is never a confident zero.
+        """
+        pf, stderr = self.pf.detach(), self.scatter
+        low, high = pf - self.student * stderr, pf + self.student * stderr
+        if not self.resolved.all():
+            low = torch.where(self.resolved, low, _gamma_point(0.025, pf, stderr))
+            bound = _gamma_point(0.975, pf + self.unseen, (stderr**2 + self.unseen**2).sqrt())
+            high = torch.where(self.resolved, high, bound)
+            stderr = torch.where(self.resolved, stderr, (high - pf) / 1.96)
+        return stderr, torch.stack([low.clamp(min=0).minimum(most), high.minimum(most)], -1)
+
+    def shortfall(self, goals: Goals, rel_error: float) -> tuple[float, int]:
+        """How many times the wanted error the worst row has, and that row."""
+        pf, scatter, effective, unseen = (
+            t.tolist() for t in (self.pf, self.scatter, self.effective, self.unseen)
+        )
+
+        def of_row(row: int, floor: float) -> float:
+            ratio = scatter[row] / (rel_error * max(pf[row], floor, 1e-300))
+            if effective[row] >= 4 * ENOUGH or unseen[row] == 0:
+                return float(ratio)
+            if pf[row] + 4 * (scatter[row] + unseen[row]) < floor:
+                return min(ratio, 1.0)  # few failures, because it is far below its target
+            return max(
+                ratio, math.sqrt(4 * ENOUGH / effective[row]) if effective[row] else math.inf
+            )
+
+        return max((of_row(row, floor), row) for row, floor in goals.floors.items())
+
+
+def _gamma_point(level: float, mean: Tensor, deviation: Tensor) -> Tensor:
+    from scipy.special import gammaincinv
+
+    ratio = (mean / deviation).nan_to_num(1.0).clamp(1e-3, 1e6).cpu().numpy()
+    return mean * torch.from_numpy(np.asarray(gammaincinv(ratio**2, level) / ratio**2)).to(
+        mean.device
+    )
