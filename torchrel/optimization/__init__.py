@@ -1,0 +1,1 @@
+"""Strategies of reliability-based design optimization, and the drivers that they run under."""

@@ -1,0 +1,50 @@
+"""Targets as constraints, on a scale that saturates at neither end.
+
+A probability is flat near 0 and near 1, and its logarithm is flat near 1, so an optimizer that
+oversteps finds no way back. The reliability index is flat at neither, and asinh tames its size.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchrel.analysis.goals import Goals, Limit
+from torchrel.probability.special import beta_of, normal_log_pdf
+
+_SURE = 1 - 1e-9  # beyond this, float64 has lost the slope of a probability
+_SAFEST = 38.0
+
+
+def target_beta(limit: Limit) -> float:
+    return beta_of(torch.tensor(limit.pf, dtype=torch.float64, device="cpu")).item()
+
+
+def margins(goals: Goals, pf: Tensor) -> Tensor:
+    """asinh(β - target β) for each limit, from every row's `pf`; -∞ where failure is certain."""
+    rows = [limit.row for limit in goals.limits]
+    wanted = pf.new_tensor([limit.pf for limit in goals.limits])
+    beta = index(pf[rows])
+    for number, limit in enumerate(goals.limits):
+        if limit.row == goals.sum_row:
+            of_sum = _sum_index(pf[: goals.sum_row], pf[goals.sum_row], max(0.5, limit.pf or 0.0))
+            beta = torch.cat([beta[:number], of_sum[None], beta[number + 1 :]])
+    return torch.asinh(beta - beta_of(wanted))
+
+
+def index(pf: Tensor) -> Tensor:
+    """β, kept finite on the safe side."""
+    return torch.where(pf > _SURE, -math.inf, beta_of(pf.clamp(1e-300, _SURE)).clamp(max=_SAFEST))
+
+
+def _sum_index(modes: Tensor, total: Tensor, knee: float) -> Tensor:
+    """The β of a sum that may pass 1. Above `knee`, ln P goes on along its tangent in β."""
+    at = total.new_tensor(knee)
+    beta, rate = beta_of(at), normal_log_pdf(beta_of(at)).exp() / knee
+    high = modes.detach() > knee
+    if (modes > _SURE).any():
+        return total.new_tensor(-math.inf)
+    if high.any():
+        grown = knee * torch.exp(rate * (beta - index(modes[high])))
+        total = total + (grown - modes[high]).sum()
+    return index(total) if total <= knee else beta - torch.log(total / knee) / rate

@@ -1,0 +1,145 @@
+"""What an optimization returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from torchrel.analysis.result import Analysis, freeze, span, verdict_table
+from torchrel.display import Printable, Table, number, probability
+from torchrel.model.modes import entry_labels
+from torchrel.storage import FilePath, Storable, load_any
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Step:
+    """One iteration. `pf` is what the method believed of each target's probability there.
+
+    `design` is empty for a design of more than 1,000 numbers.
+    """
+
+    cost: float
+    design: Mapping[str, Tensor]
+    pf: Mapping[str, float]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Baseline:
+    """The safety-factor design, analysed as the final design is checked."""
+
+    design: Mapping[str, Tensor]
+    cost: float
+    check: Analysis | None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Optimum(Printable, Storable):
+    """The result of `optimize`.
+
+    Attributes:
+        success: it converged, and the check, if there was one, found no target missed.
+        assessments: the full reliability analyses that the method made.
+        evaluations: the rows that the method asked of the model. The check counts its own.
+        check: an analysis of the design with fresh random numbers, with a verdict on each target.
+        baseline: the safety-factor design, if the problem states safety factors.
+    """
+
+    _format = "torchrel optimum"
+
+    problem: str
+    method: str
+    design: Mapping[str, Tensor]
+    cost: float
+    converged: bool
+    success: bool
+    assessments: int
+    evaluations: int
+    seed: int
+    check: Analysis | None
+    baseline: Baseline | None
+    history: tuple[Step, ...]
+    failed_runs: int = 0
+    retries: int = 0
+    notes: tuple[str, ...] = ()
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        freeze(self, "design", "settings")
+
+    @property
+    def _verdict(self) -> str:
+        if not self.converged:
+            return "NOT CONVERGED: this is where the search stood."
+        if self.check is None:
+            return "Not checked."
+        if not self.check.targets:
+            return "The problem has no targets."
+        words = {
+            True: "Every target is met.",
+            False: "A TARGET IS MISSED.",
+            None: "The targets are not verified.",
+        }
+        return words[self.check.met]
+
+    @property
+    def _saving(self) -> str:
+        if self.baseline is None or not self.baseline.cost or self.method == "deterministic":
+            return ""
+        share = (self.baseline.cost - self.cost) / abs(self.baseline.cost)
+        side = "below" if share >= 0 else "above"
+        return f"{abs(share):.2%} {side} the safety-factor design's {number(self.baseline.cost)}"
+
+    def _design_table(self) -> Table:
+        designs = [*([self.baseline.design] if self._saving and self.baseline else []), self.design]
+        rows = []
+        for name, value in self.design.items():
+            columns = [design[name].reshape(-1) for design in designs]
+            if value.numel() > 100:
+                rows.append(
+                    [f"{name} (mean of {value.numel()})", *(number(c.mean(), 5) for c in columns)]
+                )
+                continue
+            labels = entry_labels(name, value.shape)
+            rows += [[label, *(number(c[i], 5) for c in columns)] for i, label in enumerate(labels)]
+        return Table(["variable", *["safety factor", "optimum"][-len(designs) :]], rows)
+
+    def _risk_table(self) -> Table | str:
+        if self.check is None:
+            return ""
+        before = self.baseline.check if self.baseline and self._saving else None
+        after = self.check._by_label()
+        earlier = before._by_label() if before else {}
+        rows = [
+            [
+                label,
+                *([probability(earlier[label][0])] if before else []),
+                probability(pf),
+                span(low, high),
+            ]
+            for label, (pf, _, _, low, high) in after.items()
+        ]
+        return Table(
+            ["checked Pf", *(["safety factor"] if before else []), "optimum", "95% interval"], rows
+        )
+
+    def _blocks(self) -> list[str | Table]:
+        saving = f", {self._saving}" if self._saving else ""
+        checked = f"; checked with {self.check.evaluations:,} more" if self.check else ""
+        return [
+            f"{self.problem}: cost {number(self.cost)}{saving}. {self._verdict}\n"
+            f"Method {self.method}: {self.assessments} assessments, {self.evaluations:,} "
+            f"evaluations{checked}; seed {self.seed}.",
+            self._design_table(),
+            self._risk_table(),
+            verdict_table(self.check.targets) if self.check else "",
+            "\n".join(
+                [*self.notes, *(f"Check: {n}" for n in (self.check.notes if self.check else ()))]
+            ),
+        ]
+
+
+def load(path: FilePath) -> Analysis | Optimum:
+    """Read a result that `.save` or `--out` wrote."""
+    result: Analysis | Optimum = load_any(path, [Analysis, Optimum])
+    return result

@@ -1,0 +1,122 @@
+"""The reliability index approach, and what all the first-order strategies share."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrel.analysis.design_points import differentiable
+from torchrel.analysis.form import require_smooth
+from torchrel.analysis.linearized import APPROXIMATIONS, Linearized
+from torchrel.analysis.search import HORIZON, nearest_failure, started
+from torchrel.analysis.surfaces import Array, Surfaces, array, in_joint_space, own_dims, own_margins
+from torchrel.checks import one_of, whole_number
+from torchrel.engine.study import Instance
+from torchrel.errors import ConvergenceError
+from torchrel.optimization.margins import margins
+from torchrel.optimization.run import Run, Strategy
+
+
+class FirstOrderStrategy(Strategy):
+    """A strategy that meets its targets by FORM, with one design point for each mode.
+
+    Attributes:
+        approximation: how an event's probability follows from its modes'. "msr" is exact for the
+            linearized modes. For comparison there are "sum", "independent",
+            "independent-sensitivities" (the MSR value with the independent gradient) and
+            "second-order" (Ditlevsen's upper bound).
+        sources: the number of common sources in MSR; by default the fewest that fit exactly.
+    """
+
+    approximation: str = "msr"
+    sources: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of(self.approximation, "approximation", APPROXIMATIONS)
+        if self.sources is not None:
+            whole_number(self.sources, "sources", 0)
+
+    def _for(self, run: Run) -> Strategy:
+        require_smooth(run.first, self.name)
+        run.note("The targets were met to first order; only the check can verify them.")
+        return self
+
+    def _noise(self, run: Run) -> float:
+        """With many common sources MSR samples, which limits the precision of the optimum."""
+        on_event = any(row >= run.goals.system_row for row in run.goals.floors)
+        return 3e-5 * (on_event and len(run.goals.modes) > 3 and run.first.inputs.dims > 2)
+
+    def _linearized(self, instance: Instance, beta: Tensor, alpha: Tensor) -> Linearized:
+        """From every mode's β, and its α in its own space."""
+        modes = np.arange(len(beta))
+        joint = in_joint_space(instance, alpha, modes)
+        return Linearized(modes.tolist(), beta, joint, self.sources, self.approximation)
+
+
+def first_order_margins(run: Run, linear: Linearized) -> Tensor:
+    pf = linear.rows(run.goals, list(run.goals.floors))
+    run.believe(pf)
+    return margins(run.goals, pf)
+
+
+class Ria(FirstOrderStrategy):
+    """β ≥ target, with a FORM search inside every evaluation (Enevoldsen and Sørensen 1994).
+
+    Each search starts from the last design point. An event's gradient includes the change in the
+    modes' correlations.
+    """
+
+    name = "ria"
+
+    def _solve(self, run: Run, z: Array) -> Array:
+        count = len(run.goals.modes)
+        own = run.state.setdefault(
+            "ria", {"u": np.zeros((count, own_dims(run.first))), "stuck": []}
+        )
+        turns = any(row >= run.goals.system_row for row in run.goals.floors) and count > 1
+        turns = (
+            turns
+            and self.approximation in ("msr", "second-order")
+            and not run.study.statement.is_outside
+        )
+
+        def constraints(instance: Instance, z: Tensor) -> Tensor:
+            searched = Surfaces.of(instance.for_search())
+            points = nearest_failure(searched, started(searched, own["u"], np.arange(count)))
+            run.assessed()
+            if own["u"].any():  # a warm start can lead to the far side of a failure region
+                with torch.no_grad():
+                    origin = array(own_margins(instance, searched.tensor(0 * own["u"][:1])))[:, 0]
+                if not (points.converged & (points.beta * origin >= 0))[own["u"].any(1)].all():
+                    points = nearest_failure(
+                        searched, started(searched, 0 * own["u"], np.arange(count))
+                    )
+            if not np.isfinite(points.g).all():
+                return z.new_full((len(run.goals.limits),), -np.inf)
+            with np.errstate(all="ignore"):
+                near = (np.abs(points.beta) < HORIZON) & (
+                    np.linalg.norm(points.u, axis=1) < HORIZON
+                )
+            own["last"] = np.where(points.converged[:, None], points.u, 0.0)
+            own["stuck"] = np.flatnonzero(
+                near & ~points.converged & (np.abs(points.beta) < 9)
+            ).tolist()
+            found, direction = differentiable(Surfaces.of(instance), points[near], None, turns)
+            rows = (searched.tensor(np.flatnonzero(near)),)
+            beta = searched.tensor(np.where(points.g > 0, HORIZON, -HORIZON)).index_put(rows, found)
+            alpha = searched.tensor(0 * points.u).index_put(rows, direction)
+            return first_order_margins(run, self._linearized(instance, beta, alpha))
+
+        z = run.accept(
+            run.minimize(
+                constraints,
+                z,
+                recorded=True,
+                on_iterate=lambda: own.update(u=own["last"]),
+                precision=self._noise(run),
+            )
+        )
+        if own["stuck"] and run.final:
+            label = run.goals.modes.labels[own["stuck"][0]]
+            raise ConvergenceError(f"FORM found no design point for {label!r}; use method 'auto'")
+        return z

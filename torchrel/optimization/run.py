@@ -1,0 +1,199 @@
+"""One optimization in progress: what every strategy works with."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrel.analysis.goals import Goals
+from torchrel.analysis.surfaces import Array
+from torchrel.checks import suggest, whole_number
+from torchrel.engine.study import Instance, Study
+from torchrel.errors import ConvergenceError, InputError
+from torchrel.optimization.augmented import TorchDriver, torch_optimizers
+from torchrel.optimization.checkpoint import Checkpoint
+from torchrel.optimization.mma import MMA
+from torchrel.optimization.program import Driver, Point, Program, Solution, State, solve
+from torchrel.optimization.result import Step
+from torchrel.optimization.slsqp import SLSQP
+from torchrel.optimization.space import Space
+from torchrel.settings import Settings
+
+Constraints = Callable[[Instance, Tensor], Tensor]
+"""Values to keep at least 0, from the problem at a design and that design's coordinates."""
+
+MANY_VARIABLES = 300
+_COUNTS = ("evaluations", "failed_runs", "retries")
+
+
+def as_driver(driver: Any) -> Driver:
+    if isinstance(driver, Driver):
+        return driver
+    named: dict[str, Any] = {"slsqp": SLSQP, "mma": MMA, "torch": TorchDriver}
+    if isinstance(driver, str) and driver.lower() in named:
+        chosen: Driver = named[driver.lower()]()
+        return chosen
+    if callable(driver) or str(driver).lower() in torch_optimizers():
+        return TorchDriver(optimizer=driver)
+    raise InputError(f"unknown driver {driver!r}; {suggest(driver, [*named, *torch_optimizers()])}")
+
+
+class Strategy(Settings):
+    """A method of `optimize`.
+
+    Attributes:
+        driver: "slsqp", "mma", a `torch.optim` class or its name, or a driver's settings.
+            By default SLSQP, or MMA above 300 variables.
+        max_evaluations: a limit on the model evaluations; by default 20,000 for a `BlackBox`.
+    """
+
+    driver: Any = None
+    max_evaluations: int | None = None
+
+    _needs_targets: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.driver is not None:
+            self._set(driver=as_driver(self.driver))
+        if self.max_evaluations is not None:
+            self._set(max_evaluations=whole_number(self.max_evaluations, "max_evaluations"))
+
+    def _for(self, run: "Run") -> "Strategy":
+        """The strategy that will run. Raises if it cannot handle the problem."""
+        return self
+
+    def _solve(self, run: "Run", z: Array) -> Array:
+        """The optimum from the start z. All that must survive an interruption goes in `run.state`."""
+        raise NotImplementedError
+
+
+class Run:
+    """Loops keep their variables in `state` and read them back on entry, so a run can be resumed."""
+
+    def __init__(self, study: Study, driver: Driver | None) -> None:
+        self.study = study
+        size = sum(variable.start.numel() for variable in study.problem.design.values())
+        self.driver = driver or (MMA() if size > MANY_VARIABLES else SLSQP())
+        self.space = Space(study.problem.design, study.device, self.driver._logarithmic)
+        with torch.no_grad():
+            self.first = self.instance(self.space.start)
+        self.goals = Goals(self.first).changed(with_system=False)
+        self.goals.eager = list(self.goals.floors)
+        self.checkpoint: Checkpoint | None = None
+        self.state: State = {"history": [], "assessments": 0, "notes": [], "z": self.space.start}
+        self.final = True
+        self.believed: dict[str, float] = {}
+
+    def instance(self, z: Array | Tensor) -> Instance:
+        return Instance(
+            self.study, self.space.design(z if isinstance(z, Tensor) else self.space.tensor(z))
+        )
+
+    def restore(self, checkpoint: Checkpoint, resume: bool) -> None:
+        self.checkpoint = checkpoint
+        self.state |= checkpoint.begin(resume)
+        vars(self.study.counts).update(self.state.get("counts", {}))
+
+    def note(self, text: str) -> None:
+        if text not in self.state["notes"]:
+            self.state["notes"].append(text)
+
+    def assessed(self, pf: Tensor | None = None) -> None:
+        """Count a full reliability analysis, which found these probabilities for the goals' rows."""
+        self.state["assessments"] += 1
+        if pf is not None:
+            self.believe(pf)
+
+    def believe(self, pf: Tensor) -> None:
+        values = pf.tolist()
+        self.believed = {limit.label: values[limit.row] for limit in self.goals.limits}
+
+    def record(self, z: Array, cost: float) -> None:
+        """End an iteration. `state` must be fit to resume from."""
+        self.state["z"], self.state["cost"] = z[: len(self.space)], float(cost)
+        design = self.space.design(self.space.tensor(z)) if len(self.space) <= 1000 else {}
+        self.state["history"].append(Step(cost=float(cost), design=design, pf=self.believed))
+        self.study.progress("iterations", len(self.state["history"]), None)
+        self.save()
+
+    def save(self) -> None:
+        if self.checkpoint is not None and self.study.ranks.rank == 0:
+            self.state["counts"] = {name: getattr(self.study.counts, name) for name in _COUNTS}
+            self.checkpoint.save(self.state)
+
+    def minimize(
+        self,
+        constraints: Callable[[Instance, Tensor], Tensor | list[Tensor]],
+        z: Array,
+        bounds: tuple[Array, Array] | None = None,
+        recorded: bool = False,
+        on_iterate: Callable[[], None] | None = None,
+        precision: float = 0.0,
+    ) -> Solution:
+        """The least cost under `constraints` and the problem's own. If `recorded`, in the history."""
+
+        def function(at: Tensor) -> list[Tensor]:
+            instance = self.instance(at)
+            given = constraints(instance, at)
+            return [
+                instance.cost(),
+                *(given if isinstance(given, list) else [given]),
+                *instance.constraints().values(),
+            ]
+
+        def iterated(point: Point) -> None:
+            if on_iterate is not None:
+                on_iterate()
+            if recorded:
+                self.record(point.z, point.values[0])
+
+        low, high = bounds or (self.space.low, self.space.high)
+        rough = self.study.statement.is_outside or self.study.dtype != torch.float64
+        program = Program(
+            function,
+            low,
+            high,
+            self.study.device,
+            iterated,
+            max(precision, 1e-5 if rough else 1e-7),
+            self.final,
+        )
+        solution = solve(
+            program,
+            np.clip(z, low, high),
+            self.driver,
+            self.state.setdefault("driver", {}) if recorded else {},
+        )
+        if recorded:
+            del self.state["driver"]
+        return solution
+
+    def accept(self, solution: Solution) -> Array:
+        """The solution's z, unless it failed."""
+        if solution.failure is None or not self.final:
+            return solution.z
+        self.state["z"], self.state["cost"] = solution.z[: len(self.space)], float(solution.cost)
+        raise self.unreachable() if solution.infeasible else ConvergenceError(solution.failure)
+
+    def unreachable(self) -> ConvergenceError:
+        missed = [
+            f"{limit.label} ≤ {limit.pf:.3g} stays at {self.believed[limit.label]:.3g}"
+            for limit in self.goals.limits
+            if self.believed.get(limit.label, 0) > 1.01 * (limit.pf or 1)
+        ]
+        what = f"the target is unreachable within the bounds ({'; '.join(missed[:3])})"
+        if not missed:
+            what = "the targets and constraints are unreachable together within the bounds"
+        return ConvergenceError(f"{what}; widen the bounds, relax the target, or try another start")
+
+    def staged(self, name: str, solve: Callable[[Array], Array], z: Array) -> Array:
+        """`solve` at each stage of the problem's continuation, once: a resumed run skips what is done."""
+        own, stages = self.state.setdefault(name, {"stage": 0, "z": z}), self.study.statement.stages
+        while own["stage"] < len(stages):
+            self.study.stage, self.final = stages[own["stage"]], own["stage"] == len(stages) - 1
+            own["z"] = solve(own["z"])
+            own["stage"] += 1
+        found: Array = own["z"]
+        return found

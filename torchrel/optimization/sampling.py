@@ -1,0 +1,68 @@
+"""The full probabilistic optimization."""
+
+import torch
+from torch import Tensor
+
+from torchrel.analysis.integration import Integration
+from torchrel.analysis.surfaces import Array
+from torchrel.engine.study import Instance
+from torchrel.optimization.assessor import Sampled, assess
+from torchrel.optimization.margins import index, margins
+from torchrel.optimization.run import Run
+from torchrel.optimization.successive import Local, jacobian, matched, successive
+from torchrel.probability.special import normal_cdf
+
+_FEWEST = 3  # effective failures, for a mode's gradient to be worth following
+
+
+class Sampling(Sampled):
+    """The sampled probabilities themselves are the constraints, on common random numbers.
+
+    With a marginal for every capacity they are smooth, with exact gradients, and the driver
+    works on them directly. Otherwise they are step functions of the design with an estimated
+    gradient, and the driver works on each mode's β, linearized within move limits.
+    """
+
+    name = "sampling"
+
+    def _solve(self, run: Run, z: Array) -> Array:
+        if all(run.first.capacities.smooth) and self.estimator.name not in ("mc", "subset"):
+            return successive(
+                run, self, z, lambda *at: self._exact(run, *at), reach=1.5, damped=False
+            )
+        return successive(run, self, z, lambda *at: self._linearized(run, *at), reach=0.2)
+
+    def _exact(self, run: Run, z: Array, moved: float, coarse: float) -> Local:
+        with torch.no_grad():
+            integration = assess(run, self.estimator, run.instance(z), run.goals, moved, coarse)
+        plan = integration.plan
+
+        def constraints(instance: Instance, z: Tensor) -> Tensor:
+            pf = Integration.repeat(instance, run.goals, plan).tally.pf
+            run.assessed()
+            return margins(run.goals, pf)
+
+        reach = 1.5 if plan.proposal is None else 0.3  # importance sampling is local
+        return Local(margins(run.goals, integration.tally.pf), constraints, reach)
+
+    def _linearized(self, run: Run, z: Array, moved: float, coarse: float) -> Local:
+        goals, leaf = run.goals, run.space.tensor(z).requires_grad_()
+        count, centre = goals.sum_row, leaf.detach()
+        eager = goals.changed(eager=sorted({*range(count), *goals.floors}))
+        tally = assess(
+            run, self.estimator, run.instance(leaf), eager, moved, coarse, repeatable=False
+        ).tally
+        true = margins(goals, tally.pf)
+        beta = index(tally.pf[:count]).clamp(min=-6)
+        slopes = jacobian(beta, leaf) * (tally.effective[:count, None] >= _FEWEST)
+
+        def model(instance: Instance, z: Tensor) -> Tensor:
+            moved_beta = (beta.detach() + slopes @ (z - centre))[:, None]
+            rows = goals.from_probabilities(
+                normal_cdf(-moved_beta), normal_cdf(moved_beta), drawn=True
+            )
+            return margins(goals, rows[:, 0])
+
+        if all(row <= count for row in goals.floors):
+            return Local(true.detach(), model)
+        return Local(true.detach(), matched(model, run, z, true.detach(), jacobian(true, leaf)))

@@ -1,0 +1,61 @@
+"""The coordinates that optimizers work in."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrel.analysis.surfaces import Array
+from torchrel.model.design import Design
+
+
+class Space:
+    """The design as one vector z, in which a step of 1 is a large change of any variable.
+
+    A variable that must stay positive is taken by its logarithm, where the responses of a
+    structure are nearly linear. Any other is divided by its typical size.
+    """
+
+    def __init__(
+        self, variables: Mapping[str, Design], device: torch.device, logarithmic: bool
+    ) -> None:
+        self._shapes = {name: variable.start.shape for name, variable in variables.items()}
+        self._device = device
+        start, low, high = (
+            np.concatenate([getattr(v, part).numpy().ravel() for v in variables.values()])
+            for part in ("start", "low", "high")
+        )
+        self._log = (low > 0) & logarithmic
+        span = np.where(np.isfinite(high - low) & (high > low), high - low, np.nan)
+        typical = np.where(
+            np.isnan(span),
+            np.where(start == 0, 1, np.abs(start)),
+            np.clip(np.abs(start), span / 10, span),
+        )
+        self._unit = np.where(
+            self._log, 1, typical if logarithmic else np.where(np.isnan(span), typical, span)
+        )
+        self.start, self.low, self.high = (self._coordinates(x) for x in (start, low, high))
+        self._tensors = [torch.from_numpy(a).to(device) for a in (self._log, self._unit, low, high)]
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    def _coordinates(self, x: Array) -> Array:
+        return np.where(self._log, np.log(np.where(self._log, x, 1)), x / self._unit)
+
+    def tensor(self, z: Array) -> Tensor:
+        return torch.tensor(z, dtype=torch.float64, device=self._device)
+
+    def design(self, z: Tensor) -> dict[str, Tensor]:
+        """The variables by name. Entries of z past the design's own are ignored."""
+        log, unit, low, high = self._tensors
+        z = z[: len(self)]
+        x = torch.where(log, torch.where(log, z, 0.0).exp(), z * unit)
+        x = x + (x.detach().clamp(low, high) - x.detach())  # rounding must not cross a bound
+        parts = x.split([shape.numel() for shape in self._shapes.values()])
+        return {
+            k: part.reshape(shape)
+            for (k, shape), part in zip(self._shapes.items(), parts, strict=True)
+        }
