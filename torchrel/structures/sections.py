@@ -1,0 +1,92 @@
+"""Cross-sections of beams. Dimensions may be tensors, [..., members] as other properties are."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from torchrel.checks import real_tensor, require, strict
+
+__all__ = ["Section", "box", "circle", "i_beam", "rectangle", "tube"]
+
+
+@strict
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Section:
+    """The height lies along a member's local y axis, which is in the plane of a 2-D frame.
+
+    `iz` resists bending in that plane, `iy` out of it, and `j` twisting. `height` and `width` place
+    the outermost fibres: on the corners, or on a circle if the section is `round`.
+    """
+
+    area: Any
+    iz: Any
+    iy: Any
+    j: Any
+    height: Any
+    width: Any
+    round: bool = False
+
+
+def _fits(inner: Any, rule: str) -> None:
+    """Samples are not checked: one that does not fit has no positive stiffness, or is solid."""
+    tensor = real_tensor(inner, "a dimension")
+    if tensor.dim() < 2:
+        require(tensor >= 0, f"{rule}, so the room left inside must be at least 0", tensor)
+
+
+def rectangle(width: Any, height: Any) -> Section:
+    w, h = real_tensor(width, "width"), real_tensor(height, "height")
+    long, short = torch.maximum(w, h), torch.minimum(w, h)
+    j = long * short**3 * (1 / 3 - 0.21 * short / long * (1 - (short / long) ** 4 / 12))  # Roark
+    return Section(area=w * h, iz=w * h**3 / 12, iy=h * w**3 / 12, j=j, height=h, width=w)
+
+
+def tube(diameter: Any, wall: Any) -> Section:
+    bore = diameter - 2 * wall
+    _fits(bore, "the wall of a tube cannot pass its radius")
+    area, inertia = math.pi * (diameter**2 - bore**2) / 4, math.pi * (diameter**4 - bore**4) / 64
+    return Section(
+        area=area,
+        iz=inertia,
+        iy=inertia,
+        j=2 * inertia,
+        height=diameter,
+        width=diameter,
+        round=True,
+    )
+
+
+def circle(diameter: Any) -> Section:
+    return tube(diameter, diameter / 2)
+
+
+def box(width: Any, height: Any, wall: Any) -> Section:
+    """A hollow rectangle, with Bredt's torsion constant."""
+    w, h = width - 2 * wall, height - 2 * wall
+    for inner in (w, h):
+        _fits(inner, "the walls of a box cannot overlap")
+    return Section(
+        area=width * height - w * h,
+        iz=(width * height**3 - w * h**3) / 12,
+        iy=(height * width**3 - h * w**3) / 12,
+        j=2 * wall * ((width - wall) * (height - wall)) ** 2 / (width + height - 2 * wall),
+        height=height,
+        width=width,
+    )
+
+
+def i_beam(width: Any, height: Any, flange: Any, web: Any) -> Section:
+    """`flange` and `web` are thicknesses. Warping is free."""
+    h = height - 2 * flange
+    for inner in (h, width - web):
+        _fits(inner, "the flanges and the web of an I-beam must fit its height and width")
+    return Section(
+        area=2 * width * flange + h * web,
+        iz=(width * height**3 - (width - web) * h**3) / 12,
+        iy=(2 * flange * width**3 + h * web**3) / 12,
+        j=(2 * width * flange**3 + (height - flange) * web**3) / 3,
+        height=height,
+        width=width,
+    )

@@ -1,0 +1,111 @@
+"""Pin-jointed trusses in two and three dimensions."""
+
+import functools
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrel.checks import strict
+from torchrel.storage import FilePath
+from torchrel.structures.bars import Bars, Solved
+from torchrel.structures.loads import Loads
+from torchrel.structures.structure import common
+from torchrel.tables import DataTable
+
+
+class TrussState:
+    """Results with the samples, or the load patterns, first. Tension is positive."""
+
+    def __init__(self, solved: Solved, area: Tensor) -> None:
+        self._solved, self._area = solved, area
+        self.force = solved.forces
+
+    @functools.cached_property
+    def stress(self) -> Tensor:
+        return self.force / self._area
+
+    @functools.cached_property
+    def displacement(self) -> Tensor:
+        """[..., nodes, directions]"""
+        return self._solved.displacement()
+
+
+@strict
+class Truss(Bars):
+    """`members` are pairs of nodes. A mechanism is refused, by node and direction.
+
+    Attributes:
+        lengths: of the members.
+    """
+
+    def __init__(
+        self, nodes: Any, members: Any, supports: Mapping[Any, str], *, solver: str = "auto"
+    ) -> None:
+        super().__init__(nodes, members, supports, solver)
+
+    @classmethod
+    @strict
+    def from_tables(
+        cls,
+        nodes: FilePath,
+        members: FilePath,
+        *,
+        decimal: str | None = None,
+        encoding: str | None = None,
+    ) -> "Truss":
+        """From CSV, TSV or xlsx tables, which may be two sheets of one file.
+
+        `nodes` has the columns node, x, y, z (in 3-D) and fixed (such as "xy", or empty).
+        `members` has start and end. Labels become whole numbers where they can, else lower case.
+        """
+        points = DataTable(nodes, ("node", "x", "y", "fixed"), decimal=decimal, encoding=encoding)
+        bars = DataTable(members, ("start", "end"), encoding=encoding)
+        axes = [points.numbers(axis).tolist() for axis in "xyz" if points.has(axis)]
+        places: dict[Any, Any] = {}
+        for (row, label), *place in zip(_labels(points, "node"), *axes, strict=True):
+            if places.setdefault(label, place) is not place:
+                raise points.error(row, "node", f"node {label!r} is listed twice; rename one")
+        for column in ("start", "end"):
+            for row, label in _labels(bars, column):
+                if label not in places:
+                    raise bars.error(
+                        row, column, f"node {label!r} does not exist; add it to {nodes}"
+                    )
+        supports = {
+            label: text
+            for label, (_, text) in zip(places, points.texts("fixed", blank=True), strict=True)
+            if text
+        }
+        ends = ([label for _, label in _labels(bars, column)] for column in ("start", "end"))
+        return cls(places, list(zip(*ends, strict=True)), supports)
+
+    def _deformations(self, nodes: Tensor) -> Tensor:
+        along = self._geometry(nodes)[1]
+        return torch.cat([-along, along], -1)[..., None, :]
+
+    @strict
+    def solve(self, *, area: Any, modulus: Any, loads: Any, nodes: Any = None) -> TrussState:
+        """Differentiable in every argument, and batched over their leading axes.
+
+        Args:
+            area, modulus: numbers, or tensors [..., members].
+            loads: `{node: (Fx, Fy)}`, a list of such patterns, or a tensor [..., nodes, directions].
+            nodes: coordinates [..., nodes, directions] that replace the truss's own.
+        """
+        area, modulus = self._property(area, "area"), self._property(modulus, "modulus")
+        forces, moved = Loads.parse(self, loads), self._moved_nodes(nodes)
+        like = common(area, modulus, forces.values, *([] if moved is None else [moved]))
+        lengths = self._on("lengths", like) if moved is None else self._geometry(moved.to(like))[0]
+        area = area.to(like)
+        return TrussState(self._solve(area * (modulus.to(like) / lengths), forces, moved), area)
+
+
+def _labels(table: DataTable, column: str) -> list[tuple[int, int | str]]:
+    whole = re.compile(r"(-?\d+)(?:[.,]0+)?")
+    return [
+        (row, int(m[1]) if (m := whole.fullmatch(text)) else text)
+        for row, text in table.texts(column)
+    ]
