@@ -1,7 +1,7 @@
 """The layout of a cantilever truss, chosen from a grid of candidate members. Units are N and m.
 
 Every member is a thin tube of one shape, so I = 0.8 A². It fails by yielding or by Euler buckling.
-All are cut from one batch, so they share a yield strength and a modulus. A member cannot vanish:
+Each has a yield strength and a modulus of its own. A member cannot vanish:
 one at the lower bound is as good as absent, and its slenderness is taken at a small real size, so
 that such a wire does not count as buckled.
 """
@@ -19,7 +19,7 @@ LEAST_AREA = 1e-6
 WIRE = 4e-4  # the area below which a member's buckling stress stops falling
 
 
-def problem(columns: int = 4, rows: int = 2, pf: float = 1e-4) -> tr.Problem:
+def problem(columns: int = 3, rows: int = 2, pf: float = 1e-4) -> tr.Problem:
     """A grid of `columns` × `rows` bays of 1 m, fixed on the left and loaded at the bottom right."""
     nodes = {(i, j): (i, j) for i in range(columns + 1) for j in range(rows + 1)}
     members = [
@@ -48,8 +48,8 @@ def problem(columns: int = 4, rows: int = 2, pf: float = 1e-4) -> tr.Problem:
         prepare=prepare,
         response=response,
         capacity={
-            "yield": tr.Shared(tr.LogNormal(mean=355e6, cov=0.07)),
-            "buckling": tr.Shared(tr.LogNormal(mean=210e9, cov=0.1)),
+            "yield": tr.LogNormal(mean=355e6, cov=0.07),
+            "buckling": tr.LogNormal(mean=210e9, cov=0.1),
         },
         cost=lambda A: 7850 * A @ truss.lengths.to(A),
         targets=[tr.Target(pf=pf)],

@@ -1,7 +1,8 @@
 """The layout of a simply supported beam under three loads (Nguyen, Song and Paulino, section 4.2).
 
-Each mode is the deflection under one load. The paper's figure of the domain is lost; this one is
-112 × 40, with the loads on top at the quarter points and the middle.
+Each mode is the size of the deflection under one load. The paper's figure of the domain is lost; this one is
+112 × 40, with the loads on top at the quarter points and the middle. The layout is mirrored, since
+rounding errors would otherwise grow into a lopsided one.
 """
 
 import functools
@@ -32,21 +33,23 @@ def problem(
     places = [domain.node(node) for node in loaded]
 
     def prepare(x: Tensor, sharpness: float) -> dict[str, Tensor]:
-        density = domain.density(x, radius=2.5, sharpness=sharpness)
+        density = domain.density((x + x.flip(0)) / 2, radius=2.5, sharpness=sharpness)
         unit_loads = [{node: (0, -1)} for node in loaded]
         state = domain.solve(modulus=2e8 * simp(density), thickness=0.05, loads=unit_loads)
         return {"density": density, "flexibility": -state.displacement[:, places, 1]}
 
     def response(flexibility: Tensor, F1: Tensor, F2: Tensor, F3: Tensor) -> dict[str, Tensor]:
         return dict(
-            zip(("d1", "d2", "d3"), superpose(flexibility, F1, F2, F3).unbind(-1), strict=True)
+            zip(
+                ("d1", "d2", "d3"), superpose(flexibility, F1, F2, F3).abs().unbind(-1), strict=True
+            )
         )
 
     return tr.Problem(
         name=f"topology-beam ({one_of(case, 'case', CASES)})",
         design={
             "x": tr.Design(
-                torch.full((columns, rows), 0.85, dtype=torch.float64, device="cpu"), bounds=(0, 1)
+                torch.ones((columns, rows), dtype=torch.float64, device="cpu"), bounds=(0, 1)
             )
         },
         random={

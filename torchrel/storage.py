@@ -18,6 +18,12 @@ from torchrel.errors import StorageError
 
 FilePath = str | os.PathLike[str]
 
+RESULT_FILES = (
+    *("result.json", "report.html", "design.csv", "probabilities.csv", "history.csv"),
+    *("structure.png", "structure.vtu", "structure.csv"),
+)
+"""What a result's folder may hold."""
+
 
 def write_atomically(path: FilePath, content: str | bytes, *, overwrite: bool) -> None:
     """Write the whole of `content` or nothing, whenever the process dies or the disk fills."""

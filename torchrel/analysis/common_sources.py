@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchrel.analysis.surfaces import Array
 from torchrel.probability.mixture import Mixture
-from torchrel.probability.special import normal_cdf, normal_log_pdf
+from torchrel.probability.special import gauss_legendre, normal_cdf, normal_log_pdf
 from torchrel.probability.streams import REPLICATES, SobolStream
 
 _EXACT = 1e-8
@@ -188,8 +188,7 @@ def _sobol(beta: Tensor, loadings: Tensor, probability: Callable[[Tensor], Tenso
 
 def both_fail(beta: Tensor, correlation: Tensor) -> Tensor:
     """P(Zᵢ ≥ βᵢ, Zⱼ ≥ βⱼ) for every pair: Plackett's integral in arcsin ρ, by Gauss's rule."""
-    rule = np.polynomial.legendre.leggauss(48)
-    nodes, weights = (torch.from_numpy(part).to(beta.device) for part in rule)
+    nodes, weights = gauss_legendre(48, beta.device)
     top = correlation.clamp(-1 + 1e-12, 1 - 1e-12).asin()
     angle, a, b = top[..., None] * (nodes + 1) / 2, beta[:, None, None], beta[None, :, None]
     density = torch.exp(-(a * a + b * b - 2 * a * b * angle.sin()) / (2 * angle.cos() ** 2))

@@ -92,6 +92,13 @@ class Verdict:
         return {True: "met", False: "MISSED", None: "not verified"}[self.met]
 
 
+VERDICTS = {
+    True: "Every target is met.",
+    False: "A TARGET IS MISSED.",
+    None: "The targets are not verified.",
+}
+
+
 def verdict_table(verdicts: tuple[Verdict, ...]) -> Table | str:
     ordered = sorted(verdicts, key=lambda v: v.met is True)  # so that no miss is cut off
     rows = [
@@ -180,18 +187,30 @@ class Analysis(Estimate, Storable):
         object.__setattr__(self, "modes", ByMode(self.modes))
         freeze(self, "design", "diagnostics", "settings")
 
+    @property
+    def _verdict(self) -> str:
+        if not self.converged:
+            return "NOT CONVERGED: see the notes."
+        return VERDICTS[self.met] if self.targets else ""
+
+    def _by_mode(self) -> dict[str, Numbers]:
+        return _entries_of(self.modes)
+
     def _by_label(self) -> dict[str, Numbers]:
         """The system; then, if there are several modes, their sum and each of them."""
-        modes = _entries_of(self.modes)
+        modes = self._by_mode()
         return self._entries("system") | (
             self.sum._entries("sum") | modes if len(modes) > 1 else {}
         )
+
+    def _table(self) -> Table:
+        return _table(self._by_label())
 
     def _blocks(self) -> list[str | Table]:
         return [
             f"{self.problem}: analysis by {self.method}, {self.evaluations:,} evaluations, "
             f"seed {self.seed}",
-            _table(self._by_label()),
+            self._table(),
             self._design_point_table(),
             verdict_table(self.targets),
             "\n".join(self.notes),

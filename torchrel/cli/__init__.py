@@ -1,0 +1,33 @@
+"""The command line. Exit codes: 0 done, 1 not converged or a target missed, 2 bad input."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from torchrel.errors import ConvergenceError, TorchrelError
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Every fault that is the user's to mend becomes one line on standard error."""
+    import typer
+
+    from torchrel.cli.commands import app
+
+    try:
+        return int(app(list(arguments) or ["--help"], "torchrel", standalone_mode=False) or 0)
+    except (KeyboardInterrupt, typer.Abort):
+        message, code = "interrupted", 1
+    except TorchrelError as error:
+        message, code = str(error), 1 if isinstance(error, ConvergenceError) else 2
+    except Exception as error:
+        if not hasattr(error, "format_message"):  # as a mistake in the flags has
+            raise
+        message, code = error.format_message(), 2
+    print(f"torchrel: {' '.join(message.split())}", file=sys.stderr)
+    return code
+
+
+def main() -> None:
+    # Idle OpenBLAS threads spin against torch's, which can halve the speed. This process is ours.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    sys.exit(run(sys.argv[1:]))

@@ -5,6 +5,7 @@ oversteps finds no way back. The reliability index is flat at neither, and asinh
 """
 
 import math
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -20,16 +21,20 @@ def target_beta(limit: Limit) -> float:
     return beta_of(torch.tensor(limit.pf, dtype=torch.float64, device="cpu")).item()
 
 
-def margins(goals: Goals, pf: Tensor) -> Tensor:
-    """asinh(β - target β) for each limit, from every row's `pf`; -∞ where failure is certain."""
-    rows = [limit.row for limit in goals.limits]
+def margins(goals: Goals, pf: Tensor, known: Mapping[int, Tensor] | None = None) -> Tensor:
+    """asinh(β - target β) for each limit, from every row's `pf`; -∞ where failure is certain.
+
+    `known` gives the β of rows where that is better known than the probability.
+    """
     wanted = pf.new_tensor([limit.pf for limit in goals.limits])
-    beta = index(pf[rows])
+    rows = [limit.row for limit in goals.limits]
+    beta = list(index(pf[rows]).unbind())
     for number, limit in enumerate(goals.limits):
-        if limit.row == goals.sum_row:
-            of_sum = _sum_index(pf[: goals.sum_row], pf[goals.sum_row], max(0.5, limit.pf or 0.0))
-            beta = torch.cat([beta[:number], of_sum[None], beta[number + 1 :]])
-    return torch.asinh(beta - beta_of(wanted))
+        if known and limit.row in known:
+            beta[number] = known[limit.row]
+        elif limit.row == goals.sum_row:
+            beta[number] = _sum_index(pf[: limit.row], pf[limit.row], max(0.5, limit.pf or 0.0))
+    return torch.asinh(torch.stack(beta) - beta_of(wanted))
 
 
 def index(pf: Tensor) -> Tensor:

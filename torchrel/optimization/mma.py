@@ -82,38 +82,48 @@ def _subproblem(
     point: Point, scales: Array, reach: Array, move: float, box: tuple[Array, Array], guess: Array
 ) -> tuple[Array, Array]:
     """The step, with asymptotes at ±`reach` from the point, and the multipliers."""
-    from scipy.optimize import minimize
-
     signs = np.r_[1, -np.ones(len(scales) - 1)] / scales  # the constraints as f ≤ 0
     values, slopes = point.values * signs, point.jacobian * signs[:, None]
     convex = 1e-3 * np.abs(slopes) + 1e-6 / len(reach)
     p, q = (slopes.clip(0) + convex) * reach**2, ((-slopes).clip(0) + convex) * reach**2
-    constant = values - (p + q) @ (1 / reach)
+    constant = values - ((p + q) / reach).sum(1)
     longest = np.minimum(0.9 * reach, move)
     low, high = np.maximum(box[0] - point.z, -longest), np.minimum(box[1] - point.z, longest)
 
-    def step_for(weights: Array) -> Array:
-        ratio = np.sqrt(
-            np.einsum("i,ij", np.r_[1, weights], q) / np.einsum("i,ij", np.r_[1, weights], p)
+    def dual(weights: Array) -> tuple[float, Array, Array, Array]:
+        """Its value, gradient and negated Hessian, and the step behind them."""
+        up, down = (np.einsum("i,ij", np.r_[1, weights], part) for part in (p, q))
+        ratio = np.sqrt(down / up)
+        free = reach * (ratio - 1) / (ratio + 1)
+        step = np.clip(free, low, high)
+        above, below = 1 / (reach - step), 1 / (reach + step)
+        model = constant + np.einsum("ij,j", p, above) + np.einsum("ij,j", q, below)
+        slope = p[1:] * above**2 - q[1:] * below**2
+        give = (free == step) / (2 * up * above**2 * above + 2 * down * below**2 * below)
+        return (
+            model[0] - values[0] + weights @ model[1:],
+            model[1:],
+            np.einsum("ik,jk", slope * give, slope),
+            step,
         )
-        step: Array = np.clip(reach * (ratio - 1) / (ratio + 1), low, high)
-        return step
 
-    def negated_dual(weights: Array) -> tuple[float, Array]:
-        step = step_for(weights)
-        approximate = (
-            constant
-            + np.einsum("ij,j", p, 1 / (reach - step))
-            + np.einsum("ij,j", q, 1 / (reach + step))
+    # A damped Newton method. (SciPy's would wake a pool of BLAS threads that then hinders torch's.)
+    (value, gradient, hessian, step), damping = dual(guess), 1e-3
+    for _ in range(200):
+        open_ = np.where(gradient > 0, guess < _PRICE, guess > 0)
+        if np.abs(gradient[open_]).max(initial=0.0) < 1e-8 or damping > 1e9:
+            break
+        trial, lift = guess.copy(), damping * np.abs(gradient[open_]).max() * np.eye(open_.sum())
+        trial[open_] += np.linalg.solve(
+            hessian[open_][:, open_] + lift + 1e-14 * np.sign(lift), gradient[open_]
         )
-        return -float(approximate[0] - values[0] + weights @ approximate[1:]), -approximate[1:]
-
-    if len(guess):
-        bounds, options = (
-            [(0, _PRICE)] * len(guess),
-            {"ftol": 1e-15, "gtol": 1e-8, "maxfun": 60 + 20 * len(guess)},
-        )
-        guess = minimize(
-            negated_dual, guess, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        ).x
-    return step_for(guess), guess
+        found = dual(trial.clip(0, _PRICE))
+        if found[0] >= value - 1e-15:
+            guess, (value, gradient, hessian, step), damping = (
+                trial.clip(0, _PRICE),
+                found,
+                damping / 4,
+            )
+        else:
+            damping = max(8 * damping, 0.01)
+    return step, guess

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchrel.analysis.result import Analysis, freeze, span, verdict_table
+from torchrel.analysis.result import VERDICTS, Analysis, freeze, span, verdict_table
 from torchrel.display import Printable, Table, number, probability
 from torchrel.model.modes import entry_labels
 from torchrel.storage import FilePath, Storable, load_any
@@ -73,14 +73,12 @@ class Optimum(Printable, Storable):
             return "NOT CONVERGED: this is where the search stood."
         if self.check is None:
             return "Not checked."
-        if not self.check.targets:
-            return "The problem has no targets."
-        words = {
-            True: "Every target is met.",
-            False: "A TARGET IS MISSED.",
-            None: "The targets are not verified.",
-        }
-        return words[self.check.met]
+        return VERDICTS[self.check.met] if self.check.targets else "The problem has no targets."
+
+    @property
+    def _before(self) -> Analysis | None:
+        """The safety-factor design's probabilities, where that is another design."""
+        return self.baseline.check if self.baseline and self._saving else None
 
     @property
     def _saving(self) -> str:
@@ -91,23 +89,13 @@ class Optimum(Printable, Storable):
         return f"{abs(share):.2%} {side} the safety-factor design's {number(self.baseline.cost)}"
 
     def _design_table(self) -> Table:
-        designs = [*([self.baseline.design] if self._saving and self.baseline else []), self.design]
-        rows = []
-        for name, value in self.design.items():
-            columns = [design[name].reshape(-1) for design in designs]
-            if value.numel() > 100:
-                rows.append(
-                    [f"{name} (mean of {value.numel()})", *(number(c.mean(), 5) for c in columns)]
-                )
-                continue
-            labels = entry_labels(name, value.shape)
-            rows += [[label, *(number(c[i], 5) for c in columns)] for i, label in enumerate(labels)]
-        return Table(["variable", *["safety factor", "optimum"][-len(designs) :]], rows)
+        before = {"safety factor": self.baseline.design} if self.baseline and self._saving else {}
+        return design_table(before | {"optimum": self.design})
 
     def _risk_table(self) -> Table | str:
         if self.check is None:
             return ""
-        before = self.baseline.check if self.baseline and self._saving else None
+        before = self._before
         after = self.check._by_label()
         earlier = before._by_label() if before else {}
         rows = [
@@ -137,6 +125,18 @@ class Optimum(Printable, Storable):
                 [*self.notes, *(f"Check: {n}" for n in (self.check.notes if self.check else ()))]
             ),
         ]
+
+
+def design_table(designs: Mapping[str, Mapping[str, Tensor]]) -> Table:
+    """A column for each design. A variable of more than 100 entries is shown by its mean."""
+    rows = []
+    for name, value in next(iter(designs.values())).items():
+        columns = [design[name].reshape(-1) for design in designs.values()]
+        labels = entry_labels(name, value.shape)
+        if len(labels) > 100:
+            labels, columns = [f"{name} (mean of {len(labels)})"], [c.mean()[None] for c in columns]
+        rows += [[label, *(number(c[i], 5) for c in columns)] for i, label in enumerate(labels)]
+    return Table(["variable", *designs], rows, limit=100)
 
 
 def load(path: FilePath) -> Analysis | Optimum:

@@ -12,7 +12,8 @@ from torchrel.analysis.surfaces import Array, Surfaces, array, in_joint_space, o
 from torchrel.checks import one_of, whole_number
 from torchrel.engine.study import Instance
 from torchrel.errors import ConvergenceError
-from torchrel.optimization.margins import margins
+from torchrel.model.events import at_least
+from torchrel.optimization.margins import index, margins
 from torchrel.optimization.run import Run, Strategy
 
 
@@ -56,7 +57,12 @@ class FirstOrderStrategy(Strategy):
 def first_order_margins(run: Run, linear: Linearized) -> Tensor:
     pf = linear.rows(run.goals, list(run.goals.floors))
     run.believe(pf)
-    return margins(run.goals, pf)
+    known = dict(enumerate(linear.beta))
+    for row in run.goals.floors:  # where failure is nearly certain, survival still has a slope
+        if row >= run.goals.system_row and pf[row] > 0.999 and linear.approximation == "msr":
+            survival = linear.probability(at_least(1, [run.goals.gate(row)], negated=True))
+            known[row] = -index(survival)
+    return margins(run.goals, pf, known)
 
 
 class Ria(FirstOrderStrategy):

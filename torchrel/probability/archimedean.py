@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +18,7 @@ from torchrel.errors import ArgumentError
 from torchrel.probability.copulas import Copula, Coupling, entries
 from torchrel.probability.marginal import Marginal
 from torchrel.probability.special import (
+    gauss_legendre,
     log1mexp,
     log_neg_log,
     log_tails_of_hazard,
@@ -200,8 +200,7 @@ class FrankCopula(_Archimedean):
     def _theta_of(self, tau: Tensor) -> Tensor:
         """Inverts τ = 1 - (4/θ)(1 - D(θ)), where D is the first Debye function."""
         require(tau != 0, "FrankCopula needs a tau other than 0", tau)
-        rule = np.polynomial.legendre.leggauss(96)
-        nodes, weights = (torch.from_numpy(a).to(tau.device) for a in rule)
+        nodes, weights = gauss_legendre(96, tau.device)
 
         def residual(log_theta: Tensor) -> tuple[Tensor, Tensor]:
             theta = log_theta.exp()

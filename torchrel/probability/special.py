@@ -1,7 +1,9 @@
 """Functions of the normal distribution that keep their accuracy, and gradients, in both tails."""
 
+import functools
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -75,6 +77,15 @@ def log_tails_of_hazard(log_h: Tensor) -> tuple[Tensor, Tensor]:
     """ln(1 - exp(-h)) and ln exp(-h), from ln h."""
     minus_h = -torch.exp(log_h.clamp(max=700))
     return torch.where(log_h < -40, log_h, log1mexp(minus_h.clamp(max=-1e-18))), minus_h
+
+
+_legendre = functools.cache(np.polynomial.legendre.leggauss)
+
+
+def gauss_legendre(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Nodes and weights on (-1, 1)."""
+    nodes, weights = _legendre(count)
+    return torch.tensor(nodes, device=device), torch.tensor(weights, device=device)
 
 
 def beta_of(pf: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Ways to solve K u = f for a fixed sparsity pattern: two direct ones on the host, one on any device."""
+"""Ways to solve K u = f for a fixed sparsity pattern: two on the host, and two on any device."""
 
 import functools
 from collections.abc import Callable
@@ -57,6 +57,52 @@ class Pattern:
             raise SingularError(info - 1)
         _require_pivots(factor[0] ** 2, diagonal)
         return _on_host(lambda loads: lapack.dpbtrs(factor, loads, lower=1)[0])
+
+    @functools.cached_property
+    def _block_slots(self) -> tuple[Tensor, int, int]:
+        """Where each entry of the element matrices goes in [blocks, 2, width, width], or past its end."""
+        width = min(max(self.bandwidth, 64), self.size)
+        count, (entries, rows, columns) = -(-self.size // width), self._pairs
+        slots = np.full(self.unknowns.size * self.unknowns.shape[1], 2 * count * width**2)
+        slots[entries] = (
+            (columns // width + rows // width) * width + rows % width
+        ) * width + columns % width
+        return torch.from_numpy(slots), count, width
+
+    def blocks(self, matrices: Tensor) -> Solver:
+        """Cholesky of the band as a block tridiagonal matrix, in torch, on any device."""
+        slots, count, width = self._block_slots
+        flat = matrices.new_zeros(2 * count * width**2 + 1).index_add_(
+            0, slots.to(matrices.device), matrices.reshape(-1)
+        )
+        own, below = flat[:-1].view(count, 2, width, width).unbind(1)
+        own[-1].diagonal()[self.size - (count - 1) * width :] = 1  # the last block is filled up
+        diagonal, own, below = own.diagonal(dim1=1, dim2=2).clone(), own.unbind(), below.unbind()
+        failed = []
+        for i in range(count):
+            factor, info = torch.linalg.cholesky_ex(own[i].mT, upper=True)
+            own[i].copy_(factor.mT)
+            failed.append(info)
+            if i + 1 < count:
+                below[i].copy_(torch.linalg.solve_triangular(own[i], below[i].mT, upper=False).mT)
+                own[i + 1].addmm_(below[i], below[i].mT, alpha=-1)
+        pivots = torch.stack([block.diagonal() for block in own]) ** 2
+        pivots[torch.arange(width, device=pivots.device) + 1 == torch.stack(failed)[:, None]] = 0
+        _require_pivots(pivots.ravel().cpu().numpy(), diagonal.ravel().cpu().numpy())
+
+        def solve(loads: Tensor) -> Tensor:
+            x = list(
+                torch.nn.functional.pad(loads.T, (0, 0, 0, count * width - self.size)).split(width)
+            )
+            for i in range(count):
+                rest = torch.addmm(x[i], below[i - 1], x[i - 1], alpha=-1) if i else x[i]
+                x[i] = torch.linalg.solve_triangular(own[i], rest, upper=False)
+            for i in reversed(range(count)):
+                rest = torch.addmm(x[i], below[i].mT, x[i + 1], alpha=-1) if i + 1 < count else x[i]
+                x[i] = torch.linalg.solve_triangular(own[i].mT, rest, upper=True)
+            return torch.cat(x)[: self.size].T
+
+        return solve
 
     def lu(self, matrices: Tensor) -> Solver:
         """SuperLU in its symmetric mode, with a minimum-degree ordering."""

@@ -15,7 +15,7 @@ from torchrel.checks import one_of
 from torchrel.structures.factorization import Pattern, SingularError, Solver, bandwidth
 from torchrel.structures.structure import Structure
 
-SOLVERS = ("auto", "banded", "lu", "cg")
+SOLVERS = ("auto", "banded", "blocks", "lu", "cg")
 
 
 class SparseSystem:
@@ -35,12 +35,13 @@ class SparseSystem:
 
     def _factorize(self, matrices: Tensor) -> Solver:
         name, pattern = self.solver, self.pattern
-        if name == "auto":  # measured: the band wins until it is wide, or needs a gigabyte
+        if name == "auto":  # measured: the band is the fastest for as long as it fits in memory
             narrow = (
-                pattern.bandwidth**2 < 12 * pattern.size + 10**5
-                and pattern.bandwidth * pattern.size < 2**27
+                pattern.bandwidth**2 < 100 * pattern.size
+                and pattern.bandwidth * pattern.size < 2**28
             )
-            name = "cg" if not matrices.is_cpu else "banded" if narrow else "lu"
+            on_host, on_device = ("banded", "blocks") if narrow else ("lu", "cg")
+            name = on_host if matrices.is_cpu else on_device
         try:
             solver: Solver = getattr(pattern, name)(matrices.detach())
         except SingularError as error:

@@ -1,0 +1,285 @@
+"""The commands and their flags. Each imports what it needs, so that --help is quick."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import torchrel as tr
+
+app = typer.Typer(
+    help="Find the lightest design that meets a failure-probability target.",
+    epilog="Exit codes: 0 done, 1 not converged or a target missed, 2 bad input.",
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+
+ProblemName = Annotated[
+    str,
+    Argument(metavar="PROBLEM", help="A built-in name, or a Python file that defines `problem`."),
+]
+Set = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="A keyword of the problem's function."),
+]
+Setting = Annotated[
+    list[str] | None, Option("--option", metavar="KEY=VALUE", help="A setting of the method.")
+]
+Design = Annotated[
+    list[str] | None, Option(metavar="NAME=VALUE", help="A design value, or a saved result.")
+]
+Seed = Annotated[int, Option(help="Of the random numbers.")]
+Device = Annotated[str | None, Option(help="cpu, cuda, cuda:1, ...")]
+Out = Annotated[Path | None, Option(metavar="DIR", help="Write the result there.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result in --out.")]
+Json = Annotated[bool, Option("--json", help="Print the result alone, as JSON.")]
+Samples = Annotated[float | None, Option(metavar="N", help="A fixed number of samples.")]
+Driver = Annotated[str | None, Option(help="slsqp, mma, or a torch optimizer such as adam.")]
+Budget = Annotated[float | None, Option(metavar="N", help="The most model evaluations.")]
+
+
+def _settings(options: list[str] | None, **flags: Any) -> dict[str, Any]:
+    from torchrel.cli.loading import pairs
+
+    return pairs(options, "--option") | {
+        name: value for name, value in flags.items() if value is not None
+    }
+
+
+@app.callback(invoke_without_command=True)
+def _version(
+    version: Annotated[bool, Option("--version", help="Show the version.")] = False,
+) -> None:
+    if version:
+        print(f"torchrel {tr.__version__}")
+
+
+@app.command("list")
+def list_(as_json: Json = False) -> None:
+    """List the built-in problems."""
+    known = tr.problems.DESCRIPTIONS
+    print(
+        json.dumps(known, indent=1)
+        if as_json
+        else "\n".join(f"{name:19}{text}" for name, text in known.items())
+    )
+
+
+@app.command()
+def analyze(
+    problem: ProblemName,
+    method: Annotated[
+        str, Option(help="auto, mc, conditional, separable, form, sorm, importance, subset.")
+    ] = "auto",
+    design: Design = None,
+    set_: Set = None,
+    samples: Samples = None,
+    rel_error: Annotated[float | None, Option(help="The standard error to reach, over Pf.")] = None,
+    max_evaluations: Budget = None,
+    option: Setting = None,
+    seed: Seed = 0,
+    device: Device = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> int:
+    """Estimate the failure probabilities of a design."""
+    from torchrel.cli.loading import design_from, load_problem
+    from torchrel.cli.session import deliver, keeping_partial, session
+    from torchrel.storage import RESULT_FILES
+
+    settings = _settings(
+        option, samples=samples, rel_error=rel_error, max_evaluations=max_evaluations
+    )
+    with session(device, as_json) as own:
+        stated, values = load_problem(problem, set_), design_from(design)
+        own.claim(out, overwrite, RESULT_FILES)
+        with keeping_partial(own, out):
+            result = tr.analyze(
+                stated,
+                method,
+                design=values,
+                seed=seed,
+                device=own.device,
+                progress=own.leads,
+                **settings,
+            )
+        deliver(own, result, out, stated)
+    return int(not result.converged or result.met is False)
+
+
+@app.command()
+def optimize(
+    problem: ProblemName,
+    method: Annotated[
+        str,
+        Option(
+            help="auto, deterministic, sampling, ecard, ecard-scale, ecard-characteristic, ecard-corrected, ria, pma, sora, single-loop, psf, esd."
+        ),
+    ] = "auto",
+    start: Design = None,
+    set_: Set = None,
+    driver: Driver = None,
+    max_evaluations: Budget = None,
+    option: Setting = None,
+    check: Annotated[bool, Option(help="Analyse the optimum with fresh samples.")] = True,
+    seed: Seed = 0,
+    device: Device = None,
+    out: Out = None,
+    resume: Annotated[
+        bool, Option("--resume", help="Carry on from the checkpoint in --out.")
+    ] = False,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> int:
+    """Find the cheapest design that meets the targets, and check it."""
+    from torchrel.cli.loading import design_from, load_problem
+    from torchrel.cli.session import CHECKPOINT, deliver, keeping_partial, session
+    from torchrel.storage import RESULT_FILES
+
+    if resume and out is None:
+        raise tr.InputError("--resume needs --out, the folder of the earlier run")
+    settings = _settings(option, driver=driver, max_evaluations=max_evaluations)
+    with session(device, as_json) as own:
+        stated, values = load_problem(problem, set_), design_from(start) or None
+        own.claim(out, overwrite, (*RESULT_FILES, CHECKPOINT), resume)
+        settings |= {"checkpoint": out / CHECKPOINT, "resume": resume} if out else {}
+        with keeping_partial(own, out):
+            result = tr.optimize(
+                stated,
+                method,
+                start=values,
+                seed=seed,
+                device=own.device,
+                check=check,
+                progress=own.leads,
+                **settings,
+            )
+        deliver(own, result, out, stated)
+    return int(not result.success)
+
+
+@app.command()
+def compare(
+    problem: ProblemName,
+    method: Annotated[list[str] | None, Option(help="A method to include; by default all.")] = None,
+    set_: Set = None,
+    driver: Driver = None,
+    seed: Seed = 0,
+    device: Device = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Run every optimizer, and list their costs, checked probabilities and assessments."""
+    from torchrel.cli.compare import compare
+    from torchrel.cli.loading import load_problem
+    from torchrel.cli.session import session
+    from torchrel.progress import reporting
+
+    methods = [name.strip() for given in method or () for name in given.split(",")]
+    with session(device, as_json) as own:
+        stated = load_problem(problem, set_)
+        own.claim(out, overwrite, ("comparison.json",))
+        with reporting(own.leads) as report:
+            result = compare(
+                stated, methods, report, seed, device=own.device, **_settings(None, driver=driver)
+            )
+        own.show(result, out and out / "comparison.json")
+
+
+@app.command()
+def gradcheck(
+    problem: ProblemName,
+    method: Annotated[str, Option(help="auto, mc, conditional, form, sorm, importance.")] = "auto",
+    design: Design = None,
+    set_: Set = None,
+    samples: Samples = None,
+    option: Setting = None,
+    seed: Seed = 0,
+    device: Device = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> int:
+    """Set autograd's gradients beside central differences."""
+    from torchrel.cli.loading import design_from, load_problem
+    from torchrel.cli.session import session
+
+    with session(device, as_json) as own:
+        stated, settings = load_problem(problem, set_), _settings(option, samples=samples)
+        own.claim(out, overwrite, ("gradcheck.json",))
+        result = tr.gradcheck(
+            stated,
+            method,
+            design=design_from(design),
+            seed=seed,
+            device=own.device,
+            progress=own.leads,
+            **settings,
+        )
+        own.show(result, out and out / "gradcheck.json")
+    return int(not result.passed)
+
+
+@app.command()
+def fit(
+    file: Annotated[Path, Argument(help="A CSV, TSV or xlsx file.")],
+    column: Annotated[
+        str | None, Option(metavar="NAME", help="The column of test values or responses.")
+    ] = None,
+    pf: Annotated[float | None, Option(help="The target probability.")] = None,
+    capacity: Annotated[
+        str | None,
+        Option(
+            help="Take the column as responses against this capacity: a number, or such as 'Normal(mean=40e3, cov=0.05)'."
+        ),
+    ] = None,
+    extrapolate: Annotated[
+        bool, Option("--extrapolate", help="Extrapolate the sufficiency factor to --pf.")
+    ] = False,
+    sheet: Annotated[str | None, Option(help="The worksheet.")] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None,
+    encoding: Annotated[str | None, Option(help="Of a text file, such as cp1251.")] = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Fit marginals to test data; or, with --capacity, assess a solver's responses."""
+    from torchrel.cli.data import assess_responses, fit_column
+    from torchrel.cli.session import session
+
+    reading = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
+    with session(None, as_json) as own:
+        own.claim(out, overwrite, ("fit.json", "fit.png"))
+        if capacity is None and not extrapolate:
+            fit_column(own, file, column, pf, reading, out)
+        else:
+            assess_responses(own, file, column, capacity, pf, extrapolate, reading, out)
+
+
+@app.command()
+def reproduce(
+    papers: Annotated[
+        list[str] | None, Argument(help="kumar, pippy, nguyen, lee or ramu; by default all.")
+    ] = None,
+    seed: Seed = 0,
+    device: Device = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> int:
+    """Recompute the papers' tables, and set them beside the printed values."""
+    from torchrel.cli.papers import reproduce
+    from torchrel.cli.session import session
+    from torchrel.progress import reporting
+
+    with session(device, as_json) as own:
+        own.claim(out, overwrite, ("reproduction.json",))
+        with reporting(own.leads) as report:
+            result = reproduce(papers or [], seed, own.device, report, out if own.leads else None)
+        own.show(result, out and out / "reproduction.json")
+    return int(not result.passed)

@@ -1,0 +1,115 @@
+"""What every command that computes has around it: its ranks, its output, and its folder."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TextIO
+
+import torch
+
+import torchrel as tr
+from torchrel.engine.ranks import Ranks
+from torchrel.engine.study import usable_device
+from torchrel.errors import StorageError
+
+CHECKPOINT, PARTIAL = "checkpoint.json", "partial.json"
+
+
+@dataclass(frozen=True)
+class Session:
+    device: str | None
+    ranks: Ranks
+    as_json: bool
+    stdout: TextIO
+
+    @property
+    def leads(self) -> bool:
+        """Whether this is the rank that prints and writes."""
+        return self.ranks.rank == 0
+
+    def show(self, result: Any, keep: Path | None = None) -> None:
+        if self.leads:
+            print(result.to_json() if self.as_json else result, file=self.stdout, flush=True)
+            if keep is not None:
+                result.save(keep, overwrite=True)
+
+    def tell(self, message: str) -> None:
+        if self.leads:
+            print(message, file=sys.stderr)
+
+    def claim(
+        self, folder: Path | None, overwrite: bool, names: tuple[str, ...], resume: bool = False
+    ) -> None:
+        """Make sure, before the work, that its result can be written and will harm no other."""
+        if folder is None:
+            return
+
+        def prepare() -> None:
+            if not self.leads:
+                return
+            taken = [name for name in names if (folder / name).exists()]
+            if taken and not overwrite and not (resume and CHECKPOINT in taken):
+                carry_on = "add --resume, " * (CHECKPOINT in taken)
+                raise StorageError(
+                    f"{folder} already holds {taken[0]}; choose another --out, {carry_on}or add --overwrite"
+                )
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                if CHECKPOINT in taken and not resume:
+                    (folder / CHECKPOINT).unlink()
+            except OSError as error:
+                raise StorageError(
+                    f"cannot write to {folder}: {error.strerror}; choose another --out"
+                ) from None
+
+        self.ranks.together(prepare)
+
+
+@contextlib.contextmanager
+def session(device: str | None, as_json: bool) -> Iterator[Session]:
+    """Under torchrun, joins the other ranks. With JSON, a model's own printing goes to standard error."""
+    launched = int(os.environ.get("WORLD_SIZE", "1")) > 1 and "RANK" in os.environ
+    if launched and device == "cuda":
+        device = f"cuda:{os.environ.get('LOCAL_RANK', '0')}"
+    chosen = usable_device(device)
+    if launched:
+        if chosen.type == "cuda":
+            torch.cuda.set_device(chosen)
+        torch.distributed.init_process_group("nccl" if chosen.type == "cuda" else "gloo")
+    stdout = sys.stdout
+    try:
+        with contextlib.redirect_stdout(sys.stderr if as_json else stdout):
+            yield Session(device, Ranks(launched), as_json, stdout)
+    finally:
+        if launched:
+            torch.distributed.destroy_process_group()
+
+
+def deliver(
+    own: Session, result: tr.Analysis | tr.Optimum, folder: Path | None, problem: tr.Problem
+) -> None:
+    own.show(result)
+    if folder is not None and own.leads:
+        own.tell(f"Wrote {tr.report.write(result, folder, problem, overwrite=True)}")
+        (folder / PARTIAL).unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def keeping_partial(own: Session, folder: Path | None) -> Iterator[None]:
+    """A search that stops short still shows, and stores, how far it got."""
+    try:
+        yield
+    except (tr.ConvergenceError, tr.Interrupted) as stop:
+        if stop.partial is not None:
+            own.show(stop.partial, folder and folder / PARTIAL)
+            if folder is not None:
+                own.tell(
+                    f"Wrote {folder / PARTIAL}"
+                    + "; carry on with --resume" * isinstance(stop, tr.Interrupted)
+                )
+        if isinstance(stop, tr.Interrupted):
+            raise tr.ConvergenceError("interrupted") from None
+        raise

@@ -1,0 +1,82 @@
+"""A result as a folder of files."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+
+from torchrel.analysis.result import Analysis
+from torchrel.checks import strict
+from torchrel.errors import InputError, StorageError
+from torchrel.model.modes import entry_labels
+from torchrel.model.problem import Problem
+from torchrel.optimization.result import Optimum
+from torchrel.report.model_plots import mesh_of, plot_structure
+from torchrel.report.page import render
+from torchrel.report.style import png
+from torchrel.storage import RESULT_FILES, FilePath, write_atomically
+from torchrel.tables import write_csv
+
+
+@strict
+def write(
+    result: Analysis | Optimum,
+    folder: FilePath,
+    problem: Problem | None = None,
+    *,
+    overwrite: bool = False,
+) -> Path:
+    """Write result.json, the CSV tables and report.html, and return the report's path.
+
+    With the `problem`, the report has the figures that need its model, and a problem with a `view`
+    adds structure.png, structure.vtu and structure.csv.
+    """
+    if not isinstance(result, Analysis | Optimum):
+        raise InputError(
+            f"write takes the result of analyze or optimize first, not {type(result).__name__}"
+        )
+    folder = Path(folder)
+    for name in RESULT_FILES:
+        if not overwrite and (folder / name).exists():
+            raise StorageError(
+                f"{folder} already holds {name}; choose another folder, or pass overwrite=True"
+            )
+    result.save(folder / "result.json", overwrite=True)  # first, so that no later fault can lose it
+    for name in RESULT_FILES[1:]:  # none may be left from an earlier result
+        (folder / name).unlink(missing_ok=True)
+    table = functools.partial(write_csv, overwrite=True)
+    values = [
+        pair
+        for name, v in result.design.items()
+        for pair in zip(entry_labels(name, v.shape), v.reshape(-1).tolist(), strict=True)
+    ]
+    table(folder / "design.csv", ("variable", "value"), values)
+    if analysis := result if isinstance(result, Analysis) else result.check:
+        rows = [(label, *numbers) for label, numbers in analysis._by_label().items()]
+        table(folder / "probabilities.csv", ("event", "pf", "beta", "stderr", "low", "high"), rows)
+    if isinstance(result, Optimum):
+        labels = list(dict.fromkeys(label for step in result.history for label in step.pf))
+        steps = [
+            (n, step.cost, *(step.pf.get(label, "") for label in labels))
+            for n, step in enumerate(result.history)
+        ]
+        table(
+            folder / "history.csv",
+            ("iteration", "cost", *(f"pf of {label}" for label in labels)),
+            steps,
+        )
+    write_atomically(folder / "report.html", render(result, problem), overwrite=True)
+    if problem is not None and problem.view is not None:
+        _write_structure(result, folder, problem)
+    return folder / "report.html"
+
+
+def _write_structure(result: Analysis | Optimum, folder: Path, problem: Problem) -> None:
+    mesh = mesh_of(problem, result)
+    mesh.write_vtk(folder / "structure.vtu", overwrite=True)
+    fields = {name: values for name, values in mesh.cell_data.items() if values.ndim == 1}
+    centres = mesh.points[mesh.cells].mean(1)
+    rows = np.column_stack([centres, *fields.values()]).tolist()
+    write_csv(folder / "structure.csv", [*"xyz"[: centres.shape[1]], *fields], rows, overwrite=True)
+    picture = png(lambda ax: plot_structure(problem, result, ax=ax), (9.0, 4.5))
+    write_atomically(folder / "structure.png", picture, overwrite=True)

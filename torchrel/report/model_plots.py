@@ -1,0 +1,244 @@
+"""Figures that run the problem's model."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+
+from torchrel.analysis.api import analyze
+from torchrel.analysis.result import Analysis
+from torchrel.analysis.sweep import sweep
+from torchrel.checks import suggest
+from torchrel.engine.study import Instance, Study
+from torchrel.errors import ConvergenceError, InputError
+from torchrel.model.problem import Problem
+from torchrel.optimization.result import Optimum
+from torchrel.probability.streams import SobolStream
+from torchrel.report.plots import analysis_of
+from torchrel.report.style import AFTER, BEFORE, TARGET, axes, text
+from torchrel.structures.mesh import Mesh
+
+Result = Analysis | Optimum
+
+
+def _instance(problem: Problem, result: Result) -> Instance:
+    with torch.no_grad():
+        return Study(problem, distributed=False).at(result.design)
+
+
+def riskiest(result: Result) -> str:
+    """The label of the mode that fails most often."""
+    modes = analysis_of(result)._by_mode()
+    return max(modes, key=lambda label: modes[label][0])
+
+
+@torch.no_grad()
+def plot_densities(
+    problem: Problem, result: Result, mode: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """The response and the capacity of a mode, by default the riskiest; or its limit state."""
+    ax, instance, label = axes(ax), _instance(problem, result), mode or riskiest(result)
+    row, count = instance.modes.numbers(label)[0], 2**13
+    points = SobolStream(instance.inputs.dims, (0,), instance.device).points(0, count)
+    parts = points.split(problem.chunk or count)
+    response = torch.cat(
+        [instance.respond(instance.inputs.from_uniform(p), len(p))[row] for p in parts]
+    )
+    separates, spread = instance.statement.separates, np.linspace(-4.5, 4.5, 300)
+    values = (response if separates else -response).numpy()
+    values = values[np.abs(values) < 1e29]
+    span = tuple(np.quantile(values, [0.0005, 0.9995]))
+    ax.hist(
+        values,
+        60,
+        span,
+        density=True,
+        color=AFTER,
+        alpha=0.7,
+        label="response" if separates else "g",
+    )
+    capacities = instance.capacities
+    capacity = capacities.from_normal(instance.study.tensor(spread).expand(len(instance.modes), -1))
+    if capacities.smooth[row]:
+        ax.plot(
+            capacity[row],
+            capacities.apply(lambda m, x: m.pdf(x) if m._continuous else x, capacity)[row],
+            color=TARGET,
+            label="capacity",
+        )
+    elif capacities.variable[row] >= 0:
+        drawn = capacities.from_uniform(
+            instance.study.tensor(np.linspace(1e-4, 1 - 1e-4, 4000)).expand(len(instance.modes), -1)
+        )
+        ax.hist(
+            drawn[row].numpy(), 20, density=True, histtype="step", color=TARGET, label="capacity"
+        )
+    else:
+        ax.axvline(
+            capacity[row, 0].item(),
+            color=TARGET,
+            label="capacity" if separates else "failure at g ≤ 0",
+        )
+    ax.set(xlabel=text(label), ylabel="density", yticks=[])
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_importance(problem: Problem, result: Result, ax: Axes | None = None) -> Axes:
+    """Each input's squared direction cosine at FORM's design points, weighted by their probabilities."""
+    points = result.design_points if isinstance(result, Analysis) else ()
+    try:
+        points = (
+            points
+            or analyze(
+                problem,
+                "form",
+                design=result.design,
+                probes=0,
+                curvature=False,
+                sources=0,
+                distributed=False,
+            ).design_points
+        )
+    except ConvergenceError as error:
+        points = error.partial.design_points
+    if not points:
+        raise InputError("FORM finds no design point here, so it cannot rank the inputs")
+    nearest = min(point.beta for point in points)
+    weights = np.exp([(max(nearest, 0) ** 2 - max(point.beta, 0) ** 2) / 2 for point in points])
+    shares: dict[str, float] = {}
+    for point, weight in zip(points, weights / weights.sum(), strict=True):
+        for label, share in point.importance.items():
+            name = label.partition("[")[0]
+            shares[name] = shares.get(name, 0.0) + 100 * weight * share
+    ax, names = axes(ax), sorted(shares, key=shares.__getitem__)[-12:]
+    ax.bar_label(
+        ax.barh([text(name) for name in names], [shares[name] for name in names], color=AFTER),
+        fmt="%.1f",
+        padding=3,
+    )
+    ax.set(xlabel="importance, %")
+    return ax
+
+
+def plot_contours(problem: Problem, result: Optimum, ax: Axes | None = None) -> Axes:
+    """The probability of the first target (else the system) over two variables, and the path taken."""
+    if [value.numel() for value in result.design.values()] not in ([1, 1], [2]):
+        raise InputError("contours need a design of two numbers")
+    ax, designs = axes(ax), [*(step.design for step in result.history), result.design]
+    path = np.array(
+        [torch.cat([v.reshape(-1) for v in design.values()]).tolist() for design in designs]
+    )
+    low, high = (
+        torch.cat([getattr(v, end).reshape(-1) for v in problem.design.values()]).numpy()
+        for end in ("low", "high")
+    )
+    margin = np.maximum(0.2 * np.ptp(path, axis=0), 0.08 * np.abs(path[-1]) + 1e-9)
+    lines = np.linspace(
+        np.maximum(path.min(0) - margin, low), np.minimum(path.max(0) + margin, high), 24
+    ).T
+    grid = np.stack(np.meshgrid(*lines), -1)
+    names = list(result.design)
+    values = (
+        {names[0]: grid}
+        if len(names) == 1
+        else {
+            name: grid[..., i].reshape(24, 24, *result.design[name].shape)
+            for i, name in enumerate(names)
+        }
+    )
+    targets = problem._statement.targets
+    on: Any = targets[0].on if targets and targets[0].on in ("sum", "system") else "system"
+    pf = sweep(problem, values, on=on, samples=2**14, distributed=False).pf.detach().numpy()
+    levels = [10.0**k for k in range(-5, 0) if pf.min() < 10.0**k < pf.max()]
+    logarithm = np.log10(pf.clip(1e-7))
+    if levels:
+        contours = ax.contour(
+            *lines, logarithm, np.log10(levels), colors=BEFORE, linestyles="solid", linewidths=1
+        )
+        ax.clabel(contours, fmt=lambda level: f"{10**level:.0e}")
+    wanted = [v.target for v in (result.check.targets if result.check else ()) if v.on == on]
+    if wanted and pf.min() < wanted[0] < pf.max():
+        ax.contour(*lines, logarithm, [np.log10(wanted[0])], colors=TARGET, linestyles="solid")
+        ax.plot([], [], color=TARGET, label="target")
+    ax.plot([], [], color=BEFORE, label=f"Pf of the {on}")
+    ax.plot(*path.T, "-o", color=AFTER, ms=4, label="path")
+    ax.plot(*path[-1], "*", color=AFTER, ms=15, label="optimum")
+    labels = names if len(names) == 2 else [f"{names[0]}[{i}]" for i in range(2)]
+    ax.set(xlabel=text(labels[0]), ylabel=text(labels[1]))
+    ax.legend(frameon=False, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax
+
+
+def mesh_of(problem: Problem, result: Result) -> Mesh:
+    view = problem._statement.view
+    if view is None:
+        raise InputError("the problem has no view=, the function that gives its mesh")
+    instance = _instance(problem, result)
+    analysis = result if isinstance(result, Analysis) else result.check
+    unknown = instance.modes.split(instance.study.tensor([torch.nan] * len(instance.modes)))
+    risk = (
+        {name: mode.pf.detach().cpu() for name, mode in analysis.modes.items()}
+        if analysis
+        else unknown
+    )
+    mesh = instance.call(view, risk=risk)
+    if not isinstance(mesh, Mesh):
+        raise InputError(
+            f"view must return a structures.Mesh, such as truss.mesh(area=A), not {type(mesh).__name__}"
+        )
+    return mesh
+
+
+def plot_structure(
+    problem: Problem, result: Result, field: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """The problem's `view`, coloured by a field of its cells: by default the risk, else the first."""
+    ax, mesh = axes(ax), mesh_of(problem, result)
+    fields = {
+        name: values
+        for name, values in mesh.cell_data.items()
+        if values.ndim == 1 and np.isfinite(values).all()
+    }
+    name = field or ("risk" if "risk" in fields else next(iter(fields), None))
+    if name is not None and name not in fields:
+        raise InputError(f"the view has no field {name!r}; {suggest(name, fields)}")
+    values = fields[name] if name else np.ones(len(mesh.cells))
+    if name == "risk":
+        name, values = "share of the risk, %", 100 * values / (values.sum() or 1)
+    flat, depth = _projected(mesh.points)
+    order = depth[mesh.cells].mean(1).argsort(kind="stable")
+    corners, colours = flat[mesh.cells[order]], "Greys" if name == "density" else "viridis"
+    drawn: LineCollection | PolyCollection
+    if mesh.cells.shape[1] == 2:
+        size = fields.get("area", np.ones(len(order)))[order]
+        widths = 9 * np.sqrt(size / size.max())
+        drawn = LineCollection(list(corners), linewidths=widths, cmap=colours, capstyle="round")
+    else:
+        drawn = PolyCollection(list(corners), cmap=colours, linewidths=0, antialiased=False)
+    drawn.set_array(values[order])
+    ax.add_collection(drawn)
+    ax.autoscale_view()
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+    if name == "density":
+        drawn.set_clim(0, 1)
+    elif name:
+        ax.figure.colorbar(drawn, ax=ax, label=text(name), shrink=0.6, location="bottom", aspect=35)
+    return ax
+
+
+def _projected(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Plane coordinates and nearness. A solid is seen from above at an angle, its long side across."""
+    if points.shape[1] == 2:
+        return points, np.zeros(len(points))
+    turn, tilt = (
+        np.radians(70 if np.ptp(points[:, 1]) > np.ptp(points[:, 0]) else 25),
+        np.radians(30),
+    )
+    right = np.array([np.cos(turn), np.sin(turn), 0])
+    towards = np.array([np.sin(turn) * np.cos(tilt), -np.cos(turn) * np.cos(tilt), np.sin(tilt)])
+    return points @ np.stack([right, np.cross(towards, right)], 1), points @ towards

@@ -1,0 +1,32 @@
+"""What the figures have in common."""
+
+import io
+from collections.abc import Callable
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+BEFORE, AFTER, TARGET = "#9aa5b1", "#1f6fb2", "#c2410c"
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def text(name: str) -> str:
+    """A user's name, which Matplotlib must not read as mathematics."""
+    return name.replace("$", r"\$")
+
+
+def png(draw: Callable[[Axes], Any], size: tuple[float, float] = (6.0, 3.8)) -> bytes:
+    """Drawn without pyplot, whose state is the user's."""
+    figure, buffer = Figure(size, layout="constrained"), io.BytesIO()
+    draw(figure.add_subplot())
+    figure.savefig(buffer, format="png", dpi=150, bbox_inches="tight")
+    return buffer.getvalue()
