@@ -15,7 +15,7 @@ import torchrel as tr
 from torchrel.structures import Truss, superpose
 
 SHAPE = 0.8
-LEAST_AREA = 1e-6
+LEAST_AREA = 1e-5
 WIRE = 4e-4  # the area below which a member's buckling stress stops falling
 
 
@@ -52,6 +52,7 @@ def problem(columns: int = 3, rows: int = 2, pf: float = 1e-4) -> tr.Problem:
             "buckling": tr.LogNormal(mean=210e9, cov=0.1),
         },
         cost=lambda A: 7850 * A @ truss.lengths.to(A),
+        safety_factor=2.2,
         targets=[tr.Target(pf=pf)],
         view=lambda A, risk: truss.mesh(area=A, risk=risk["yield"] + risk["buckling"]),
     )

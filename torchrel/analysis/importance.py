@@ -64,7 +64,7 @@ class Importance(CountedSampler):
                 )
             )
         integration = Integration(Integrand(instance, goals, plan))
-        integration.method = self.name
+        integration.method, integration.integrand.compiles = self.name, request.compile
         integration.notes += [DATA_NOTE] if instance.capacities.has_samples else []
         if regions is not None:
             integration.diagnostics = {

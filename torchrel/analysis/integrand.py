@@ -8,8 +8,9 @@ such gradient. There, a distribution's parameters act through the score function
 """
 
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -65,6 +66,8 @@ class Integrand(Kernel):
         picks = plan.proposal is not None
         self.stream = STREAMS[plan.points](self.dims + picks, plan.key, instance.device)
         self.independent = self.stream.independent
+        self.compiles = False
+        self.notes: list[str] = []
         self._smooth = instance.capacities.smooth
         self._bandwidth: Tensor | None = None
 
@@ -97,12 +100,38 @@ class Integrand(Kernel):
     def __call__(self, chunk: Chunk, replicate: int | None = None) -> ChunkSums:
         draw = self.draw(chunk)
         if replicate is None:
-            return self.summed(*self.values(draw))
+            whole = self.compiles and chunk[0] and chunk[1] == self.chunk_size
+            return ChunkSums(*self._compiled(draw)) if whole else self.summed(*self.values(draw))
         own = slice(replicate, None, REPLICATES)
         rows, _ = self.values(
             Draw(draw.points[own], None if draw.weights is None else draw.weights[own])
         )
         return ChunkSums(rows.sum(1, keepdim=True).expand(-1, REPLICATES), [])
+
+    @functools.cached_property
+    def _kernel(self) -> Callable[..., tuple[Tensor, list[Tensor]]]:
+        def kernel(points: Tensor, weights: Tensor | None) -> tuple[Tensor, list[Tensor]]:
+            sums = self.summed(*self.values(Draw(points, weights)))
+            return sums.sums, sums.extras
+
+        return torch.compile(kernel, dynamic=False)
+
+    def _compiled(self, draw: Draw) -> tuple[Tensor, list[Tensor]]:
+        """For whole chunks after the first, which all have one shape."""
+        counts, before = self.instance.study.counts, self.instance.study.counts.evaluations
+        try:
+            self.instance.counts_rows = False  # a changing count would compile it again each time
+            result = self._kernel(draw.points, draw.weights)
+        except Exception as error:
+            reason = str(error).strip().partition("\n")[0][:120]
+            self.notes.append(f"torch.compile failed, so the run went on without it: {reason}")
+            self.compiles = False
+            sums = self.summed(*self.values(draw))
+            result = sums.sums, sums.extras
+        finally:
+            self.instance.counts_rows = True
+        counts.evaluations = before + len(draw.points)
+        return result
 
     def summed(self, rows: Tensor, response: Tensor) -> ChunkSums:
         """With the sums of squares, and a sum that is NaN if any response is."""

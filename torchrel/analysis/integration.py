@@ -29,6 +29,7 @@ class Request:
     """None to use the whole budget."""
     budget: int
     """The most evaluations to spend."""
+    compile: bool = False
     repeatable: bool = False
     """Whether the result must come with a plan that can be used again."""
 
@@ -107,7 +108,7 @@ class Integration:
         most = goals.ceilings(tally.scatter)
         stderr, interval = tally.errors(most)
         shortfall, worst = self.tally.shortfall(goals, rel_error or 1.0)
-        notes = list(self.notes)
+        notes = self.notes + self.integrand.notes
         for row, floor in list(goals.floors.items()):
             if not tally.resolved[row] and interval[row, 1] > floor and len(notes) < 8:
                 seen = tally.effective[row].item()
@@ -135,6 +136,7 @@ class Integration:
                 "samples": tally.count,
                 "points": self.integrand.plan.points,
                 "effective_failures": tally.effective[goals.system_row].item(),
+                "compiled": self.integrand.compiles,
                 **self.diagnostics,
             },
             notes=tuple(notes),
@@ -171,10 +173,14 @@ class Sampler(Method):
 
 
 class CountedSampler(Sampler):
-    """A sampler that can also take a fixed number of `samples`, on a choice of `points`."""
+    """A sampler that can also take a fixed number of `samples`, on a choice of `points`.
+
+    `compile` runs the model through `torch.compile`, which pays from some 10⁸ samples on.
+    """
 
     samples: int | None = None
     points: str = "sobol"
+    compile: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -185,9 +191,13 @@ class CountedSampler(Sampler):
                 raise ArgumentError("give samples=, or rel_error= and max_evaluations=, not both")
 
     def _request(self, instance: Instance, key: Key, rel_error: float = DEFAULT_ERROR) -> Request:
+        if self.compile and (instance.statement.is_outside or self.name == "separable"):
+            raise ArgumentError("compile=True is for a torch model, and not for method 'separable'")
         if self.samples is None:
-            return super()._request(instance, key, rel_error)
-        return Request(key=key, rel_error=None, budget=self.samples)
+            return dataclasses.replace(
+                super()._request(instance, key, rel_error), compile=self.compile
+            )
+        return Request(key=key, rel_error=None, budget=self.samples, compile=self.compile)
 
 
 def first_round(instance: Instance) -> int:
@@ -196,5 +206,6 @@ def first_round(instance: Instance) -> int:
 
 def plain(integration: Integration, request: Request) -> Integration:
     """Run an integration that needs no preparation."""
+    integration.integrand.compiles = request.compile
     integration.refine(request.rel_error, request.budget, first_round(integration.instance))
     return integration

@@ -103,6 +103,7 @@ class Instance:
         self.study, self.design = study, design
         self.statement, self.device = study.statement, study.device
         self._grad_enabled = torch.is_grad_enabled()
+        self.counts_rows = not self.statement.is_outside
 
     @functools.cached_property
     def _known(self) -> dict[str, Any]:
@@ -214,7 +215,7 @@ class Instance:
 
     def respond(self, x: Mapping[str, Tensor], count: int) -> Tensor:
         """The responses [modes, count] to the inputs `x`; for a limit state, -g."""
-        if not self.statement.is_outside:
+        if self.counts_rows:
             self.study.counts.spend(count)
         rows = self.modes.stack(self._outputs(x), count)
         return rows if self.statement.separates else -rows

@@ -10,6 +10,7 @@ from torchrel.optimization.program import Driver, Point, Program, State, violati
 
 _PRICE = 1000.0  # of violating a scaled constraint; it bounds the multipliers
 _WINDOW = 5
+_SETBACK = 0.03  # a step that leaves a constraint this much farther away is halved
 
 
 class MMA(Driver):
@@ -57,11 +58,12 @@ class MMA(Driver):
             step, own["weights"] = _subproblem(
                 point, scales, own["reach"], self.move, box, own["weights"]
             )
+            allowed = violation(point.values, scales) + _SETBACK
             for _ in range(30):
                 trial = program(point.z + step)
-                if trial.defined:
+                if trial.defined and violation(trial.values, scales) < allowed:
                     break
-                step = step / 2
+                step, own["reach"] = step / 2, own["reach"] * 0.7
             else:
                 break
             turn = step * own["step"]

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrel.analysis.search import started, worst_on_sphere
-from torchrel.analysis.surfaces import Array, Surfaces, array, search_tolerance
+from torchrel.analysis.surfaces import Array, Surfaces, array
 from torchrel.checks import whole_number
 from torchrel.engine.study import Instance
 from torchrel.errors import ConvergenceError, InputError
@@ -137,10 +137,7 @@ class _Performance(FirstOrderStrategy):
                 beta = array(allocation.beta(run.space.tensor(solution.z)))
                 self._between_cycles(run, run.instance(solution.z), beta, own)
             turned = np.linalg.norm(own["alpha"] - own["frozen"], axis=1).max()
-            still = (
-                abs(solution.cost - own.get("cost", np.inf))
-                < max(3 * self._noise(run), search_tolerance(run.first) / 10) * solution.scale
-            )
+            still = abs(solution.cost - own.get("cost", np.inf)) < solution.resolution
             # For an event, the correlations and MSR's nodes are new in each cycle too.
             settled = (still and turned < 0.03) or (turned < 1e-3 and not allocation.on_events)
             own.update(

@@ -57,7 +57,28 @@ class Point:
 
     @functools.cached_property
     def jacobian(self) -> Array:
-        return np.stack([self.gradient(row) for row in np.eye(len(self.values))])
+        rows, unit = [], np.eye(len(self.values))
+        for output in self._outputs:
+            together = self._all_rows(output)
+            rows += (
+                [self.gradient(row) for row in unit[len(rows) :][: len(output)]]
+                if together is None
+                else list(together)
+            )
+        return np.stack(rows)
+
+    def _all_rows(self, output: Tensor) -> Array | None:
+        """Many rows of a small problem in one backward pass, if every step of it can be batched."""
+        if len(output) < 5 or len(self.z) > 1000 or not output.requires_grad:
+            return None
+        eye = torch.eye(len(output), dtype=output.dtype, device=output.device)
+        try:
+            (grads,) = torch.autograd.grad(
+                output, self._leaf, eye, retain_graph=True, is_grads_batched=True
+            )
+        except (RuntimeError, TypeError):
+            return None
+        return array(grads) if grads.isfinite().all() else None
 
 
 @dataclass(frozen=True)
@@ -104,6 +125,8 @@ class Solution:
     cost: float
     scale: float
     """The change in cost over a unit step."""
+    resolution: float
+    """The change in cost that the driver could not tell from none."""
     failure: str | None = None
     infeasible: bool = False
 
@@ -143,7 +166,7 @@ def solve(program: Program, z: Array, driver: Driver, state: State) -> Solution:
     point = program(state.get("z", z))
     if not point.defined:
         reason = "the cost or a constraint is undefined at the start, or failure there is certain"
-        return Solution(point.z, point.values[0], 1.0, f"{reason}; start from a sound design")
+        return Solution(point.z, point.values[0], 1.0, 0.0, f"{reason}; start from a sound design")
     while True:
         state["z"], scales = point.z, scales_at(point)
         box = (
@@ -159,7 +182,9 @@ def solve(program: Program, z: Array, driver: Driver, state: State) -> Solution:
         fenced = program.is_fenced(point.z, box)
         state["radius"] = min(driver._radius, state["radius"] * (2 if fenced else 1))
         unmoved = abs(point.values[0] - start.values[0]) <= 10 * precision * scales[0]
-        solution = functools.partial(Solution, point.z, point.values[0], scales[0])
+        solution = functools.partial(
+            Solution, point.z, point.values[0], scales[0], 10 * precision * scales[0]
+        )
         if not program.final and not fenced:
             return solution()
         if after <= 10 * precision and ((stationary and not fenced) or unmoved):

@@ -14,7 +14,7 @@ from torchrel.engine.study import Instance
 from torchrel.errors import ConvergenceError
 from torchrel.model.events import at_least
 from torchrel.optimization.margins import index, margins
-from torchrel.optimization.run import Run, Strategy
+from torchrel.optimization.run import MANY_VARIABLES, Run, Strategy
 
 
 class FirstOrderStrategy(Strategy):
@@ -68,23 +68,25 @@ def first_order_margins(run: Run, linear: Linearized) -> Tensor:
 class Ria(FirstOrderStrategy):
     """β ≥ target, with a FORM search inside every evaluation (Enevoldsen and Sørensen 1994).
 
-    Each search starts from the last design point. An event's gradient includes the change in the
-    modes' correlations.
+    Each search starts from the last design point.
+
+    Attributes:
+        correlation_gradient: whether an event's gradient includes the change in the modes'
+            correlations. By default it does, except for a black box, where that is dear, and above
+            300 variables, where a layout would turn into levers that make its modes exclusive.
     """
 
     name = "ria"
+    correlation_gradient: bool | None = None
 
     def _solve(self, run: Run, z: Array) -> Array:
-        count = len(run.goals.modes)
+        count, turns = len(run.goals.modes), self.correlation_gradient
         own = run.state.setdefault(
             "ria", {"u": np.zeros((count, own_dims(run.first))), "stuck": []}
         )
-        turns = any(row >= run.goals.system_row for row in run.goals.floors) and count > 1
-        turns = (
-            turns
-            and self.approximation in ("msr", "second-order")
-            and not run.study.statement.is_outside
-        )
+        if turns is None:
+            turns = not run.study.statement.is_outside and len(z) <= MANY_VARIABLES
+        turns = turns and count > 1 and any(row >= run.goals.system_row for row in run.goals.floors)
 
         def constraints(instance: Instance, z: Tensor) -> Tensor:
             searched = Surfaces.of(instance.for_search())

@@ -36,6 +36,10 @@ class Sampling(Sampled):
         with torch.no_grad():
             integration = assess(run, self.estimator, run.instance(z), run.goals, moved, coarse)
         plan = integration.plan
+        if coarse > 0.01 and plan.points == "sobol" and self.estimator.name == "auto":
+            plan = plan.replace(
+                rounds=(min(integration.count, 2**13),)
+            )  # enough, so far from the end
 
         def constraints(instance: Instance, z: Tensor) -> Tensor:
             pf = Integration.repeat(instance, run.goals, plan).tally.pf

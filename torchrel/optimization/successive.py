@@ -67,7 +67,9 @@ def successive(
             raise run.unreachable()
         limits = np.minimum(own["limits"], local.reach)
         box = np.maximum(run.space.low, z - limits), np.minimum(run.space.high, z + limits)
-        solution = run.minimize(local.constraints, z, box)
+        solution = run.minimize(
+            local.constraints, z, box, precision=min(coarse / 4000, tolerance / 10)
+        )
         run.believed, step = believed, solution.z - z
         change = abs(solution.cost - cost) / solution.scale
         at_limit, turn = np.abs(step) > 0.95 * limits, step * own["step"]

@@ -2,6 +2,8 @@
 
 from torchrel.cli.papers import truss_tables as truss
 from torchrel.cli.papers.ledger import Erratum, Ledger, near
+from torchrel.engine.study import Study
+from torchrel.probability.streams import SobolStream
 from torchrel.problems import cantilever, ten_bar
 
 # w, t, Pf of stress, Pf of the tip
@@ -79,11 +81,7 @@ def _truss(ledger: Ledger) -> None:
     truss.system(ledger, truss.FACTORED, 2.9e-2, found)
     ledger.table = "Table 11"
     truss.full_optimum(ledger)
-    truss.stresses(
-        ledger,
-        truss.OPTIMUM,
-        (18.349, 15.675, -19.329, -16.965, 4.434, 15.287, 19.492, -18.286, 25.302, -16.579),
-    )
+    _mean_responses(ledger)
     found = truss.probabilities(ledger, truss.OPTIMUM, truss.OPTIMUM_PF, 4.1e-2, 1e4)
     truss.system(ledger, truss.OPTIMUM, 3.37e-2, found)
     ledger.table, best = (
@@ -111,3 +109,13 @@ def _truss(ledger: Ledger) -> None:
         3.33e-2,
         truss.probabilities(ledger, _LAST_AREAS, printed, 4.28e-2, 1e4, 5e-5),
     )
+
+
+def _mean_responses(ledger: Ledger) -> None:
+    """Unlike Table 12, Table 11 prints the mean of equation 19's response, errors included."""
+    instance = Study(ten_bar.problem(), distributed=False).at({"A": truss.OPTIMUM})
+    points = SobolStream(instance.inputs.dims, (ledger.seed,), instance.device).points(0, 2**14)
+    means = instance.respond(instance.inputs.from_uniform(points), len(points)).mean(1)
+    printed = (18.349, 15.675, 19.329, 16.965, 4.434, 15.287, 19.492, 18.286, 25.302, 16.579)
+    for member, (value, ours) in enumerate(zip(printed, means, strict=True), 1):
+        ledger.add(f"mean size of stress {member}", value, ours, within=0.15)

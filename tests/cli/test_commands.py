@@ -1,0 +1,168 @@
+import json
+import subprocess
+import sys
+
+import pytest
+from scipy import stats
+
+import torchrel as tr
+from torchrel.cli import run
+from torchrel.cli.papers.ledger import Erratum, Ledger
+from torchrel.progress import reporting
+
+MINE = """import torchrel as tr
+print("loading")
+def problem(load=1.0):
+    return tr.Problem(design={"a": tr.Design(2, bounds=(1, 9))}, random={"P": tr.Normal(mean=load, cov=0.1)},
+        response=lambda P, a: P / a, capacity=tr.Normal(mean=1, std=%s), cost=lambda a: a, targets=[tr.Target(beta=3)])
+"""
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "mine.py").write_text(MINE % 0.1)
+
+    def call(line):
+        code = run(line.split())
+        return code, *capsys.readouterr()
+
+    return call
+
+
+def test_help_and_list_need_no_torch():
+    code = "import sys; from torchrel.cli import run; run(['--help']); run(['list']); run(['--version']); assert 'torch' not in sys.modules"
+    output = subprocess.run(
+        [sys.executable, "-c", code], check=True, capture_output=True, text=True
+    ).stdout
+    assert all(word in output for word in ("optimize", "reproduce", "ten-bar", tr.__version__))
+
+
+def test_json_is_alone_on_standard_output(cli):
+    code, output, errors = cli("optimize mine.py --set load=2 --json --seed 3")
+    result = json.loads(output)
+    assert (
+        code == 0 and "loading" in errors and result["problem"] == "mine" and result["check"]["met"]
+    )
+    a = result["design"]["a"]
+    assert (a - 2) / (0.2**2 + (0.1 * a) ** 2) ** 0.5 == pytest.approx(3, abs=0.01) and result[
+        "cost"
+    ] == a
+
+
+def test_analyze_gradcheck_and_compare(cli):
+    code, output, _ = cli(
+        "analyze cantilever --method mc --samples 1e5 --design w=2.2 --option points=lhs --json"
+    )
+    assert code == 1 and json.loads(output)["modes"]["tip"]["pf"] > 0.01  # the target is missed
+    assert cli("gradcheck cantilever --out check")[0] == 0
+    code, output, _ = cli("compare short-column --method sora,ecard --method auto")
+    assert (
+        code == 0
+        and "216.71" in output
+        and "assessments" in output
+        and "ecard: method 'ecard' needs" in output
+    )
+
+
+def test_out_never_overwrites_and_resume_repeats(cli, tmp_path):
+    assert cli("optimize mine.py --out study")[0] == 0
+    first = (tmp_path / "study/result.json").read_text()
+    code, _, errors = cli("optimize mine.py --out study --set load=2")
+    assert code == 2 and "--overwrite" in errors
+    assert cli("optimize mine.py --out study --set load=2 --resume")[0] == 2
+    assert cli("optimize mine.py --out study --resume")[0] == 0
+    assert (
+        json.loads((tmp_path / "study/result.json").read_text())["cost"]
+        == json.loads(first)["cost"]
+    )
+    assert cli("analyze mine.py --design study --out again")[0] == 0
+    assert cli("optimize mine.py --out study --set load=2 --overwrite --no-check")[0] == 0
+    assert tr.load(tmp_path / "study/result.json").cost > 3
+
+
+def test_an_unreachable_target_exits_1_with_the_result_so_far(cli, tmp_path):
+    code, output, errors = cli("optimize mine.py --set load=8 --out study")
+    assert code == 1 and "NOT CONVERGED" in output and "unreachable" in errors.splitlines()[-1]
+    assert not tr.load(tmp_path / "study/partial.json").success
+
+
+@pytest.mark.parametrize(
+    ("line", "source", "words"),
+    [
+        ("optimize absent.py", "", "absent.py does not exist"),
+        ("optimize ten-bars", "", "did you mean 'ten-bar'"),
+        ("optimize ten-bar --metod auto", "", "--metod"),
+        ("optimize ten-bar --method ekard", "", "did you mean 'ecard'"),
+        ("optimize ten-bar --set sharederror=1", "", "did you mean 'shared_error'"),
+        ("optimize ten-bar --set pf", "", "key=value"),
+        ("optimize ten-bar --resume", "", "needs --out"),
+        ("optimize ten-bar --out mine.py", "", "cannot write"),
+        ("analyze cantilever --method form --samples 100", "", "no setting 'samples'"),
+        ("analyze cantilever --device tpu", "", "unknown device"),
+        ("analyze bad.py", MINE % -1, "bad.py, line 5: the std of Normal must be positive"),
+        ("analyze bad.py", "x = (", "SyntaxError"),
+        ("analyze bad.py", "x = 1", "does not define `problem`"),
+        ("analyze bad.py", "problem = 1", "must be a tr.Problem"),
+        ("analyze bad.py --set a=1", "problem = 1", "to be a function"),
+        ("compare circle", "", "needs design="),
+        ("reproduce kumer", "", "did you mean 'kumar'"),
+        ("fit absent.csv", "", "does not exist"),
+        ("fit bad.py --capacity 3", "", "need --column"),
+        ("fit bad.py --column a --capacity open('x')", "", "--capacity takes"),
+    ],
+)
+def test_bad_input_exits_2_with_one_line(cli, tmp_path, line, source, words):
+    (tmp_path / "bad.py").write_text(source)
+    code, _, errors = cli(line)
+    assert code == 2 and words in errors and errors.count("\n") == 1
+
+
+def test_fit_and_responses(cli, tmp_path):
+    values = stats.norm.rvs(100, 5, 20_000, random_state=0)
+    (tmp_path / "data.csv").write_text("Stress\n" + "\n".join(map(str, values)))
+    code, output, _ = cli("fit data.csv --column stress --pf 1e-7 --out fitted --json")
+    assert (
+        code == 0
+        and json.loads(output)["candidates"][0]["family"] == "normal"
+        and (tmp_path / "fitted/fit.png").exists()
+    )
+    result = json.loads(
+        cli(
+            "fit data.csv --column stress --capacity Normal(mean=120,std=5) --pf 1e-5 --extrapolate --json"
+        )[1]
+    )
+    assert (
+        abs(result["analysis"]["pf"] - stats.norm.sf(20 / 50**0.5))
+        < 4 * result["analysis"]["stderr"]
+    )
+    assert 0.85 < result["sufficiency"]["factor"] < 1
+
+
+def test_reproduce_one_paper(cli):
+    code, output, _ = cli("reproduce kumar")
+    assert code == 0 and "Table 12" in output and "erratum [1]" in output and "0 disagree" in output
+
+
+def test_an_erratum_excuses_only_what_it_explains(cli, monkeypatch):
+    def recompute(ledger: Ledger):
+        for holds in (True, False):
+            ledger.add("x", 1.0, 2.0, erratum=Erratum("known", holds))
+
+    monkeypatch.setattr("torchrel.cli.papers.ramu.recompute", recompute)
+    code, output, _ = cli("reproduce ramu --json")
+    assert code == 1 and [row["status"] for row in json.loads(output)["rows"]] == [
+        "erratum",
+        "DISAGREES",
+    ]
+
+
+def test_a_terminal_gets_a_progress_bar(capsys, monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr("torchrel.progress._PATIENCE", 0)
+    with reporting(True) as report:
+        report("samples", 3, 10)
+    output, errors = capsys.readouterr()
+    assert not output and "samples" in errors and "3/10" in errors

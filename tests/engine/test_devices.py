@@ -1,0 +1,221 @@
+import json
+import os
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from known import BEAM, beam, leaf
+from torch.overrides import TorchFunctionMode
+
+import torchrel as tr
+from torchrel.analysis.api import METHODS
+from torchrel.optimization.api import STRATEGIES
+from torchrel.structures import Domain, Frame, sections
+
+CUDA = pytest.param(
+    "cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+)
+
+
+@pytest.fixture(params=["cpu", CUDA])
+def device(request):
+    """Any tensor that is made without naming its device lands on `meta`, and fails when it is used."""
+    with torch.device("meta"):
+        yield request.param
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_analysis_stays_on_its_device(method, device):
+    w = torch.tensor(2.6, dtype=torch.float64, device=device, requires_grad=True)
+    found = tr.analyze(beam(), method, design={"w": w, "t": 3.6}, device=device)
+    assert found.pf.device.type == device and found.pf.item() == pytest.approx(3.0e-3, rel=0.1)
+    if method != "separable":
+        assert torch.autograd.grad(found.pf, w)[0].item() < 0
+
+
+@pytest.mark.parametrize(
+    ("method", "driver"),
+    [*((name, None) for name in STRATEGIES), ("sora", "mma"), ("deterministic", "lbfgs")],
+)
+def test_every_optimizer_stays_on_its_device(method, driver, device):
+    best = tr.optimize(beam(on="system"), method, device=device, driver=driver, check=False)
+    assert best.design["w"].device.type == device
+    assert best.cost == pytest.approx(10.042 if method == "deterministic" else 9.4286, rel=3e-3)
+
+
+@pytest.mark.parametrize("name", ["ten-bar", "short-column", "side-impact", "six-bar"])
+def test_structures_and_copulas_stay_on_their_device(name, device):
+    assert tr.analyze(tr.problems.get(name), device=device, rel_error=0.1).pf.device.type == device
+
+
+def test_the_other_calls_stay_on_their_device(device):
+    assert tr.sweep(beam(), {"w": [2.5, 2.6]}, "form", device=device).pf.device.type == device
+    assert tr.sweep(beam(), {"w": [2.5, 2.6]}, samples=1024, device=device).pf.device.type == device
+    assert (
+        tr.sufficiency(
+            beam(), beta=4, extrapolate=True, samples=2**14, device=device
+        ).factor.device.type
+        == device
+    )
+    assert tr.gradcheck(beam(), device=device).passed
+    one = torch.ones((), dtype=torch.float64, device=device)
+    for solver in ("blocks", "cg"):
+        domain = Domain(4, 2, supports={(0, 0): "xy", (0, 2): "xy"}, solver=solver)
+        state = domain.solve(modulus=domain.density(one.expand(4, 2), 1.5), loads={(4, 0): (0, -1)})
+        assert state.von_mises.device.type == device and state.compliance > 0
+    frame = Frame([(0, 0), (1, 0)], [(0, 1)], {0: "all"})
+    assert frame.solve(
+        section=sections.rectangle(one, 1), modulus=1, distributed={0: (0, -1)}
+    ).stress.item() == pytest.approx(3)
+
+
+@pytest.mark.parametrize("name", ["cantilever", "ten-bar", "short-column"])
+@pytest.mark.parametrize("method", ["mc", "importance"])
+def test_the_chunk_loop_never_waits_for_the_device(name, method):
+    class Waits(TorchFunctionMode):
+        count = 0
+
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            self.count += getattr(func, "__name__", "") in {
+                "item",
+                "tolist",
+                "__bool__",
+                "__float__",
+                "__int__",
+                "cpu",
+                "numpy",
+                "nonzero",
+                "tensor",
+            }
+            return func(*args, **(kwargs or {}))
+
+    problem, counts = tr.problems.get(name).replace(chunk=64), []
+    settings = {"explore": False} if method == "importance" else {}
+    for samples in (256, 256, 2048):
+        with Waits() as waits:
+            tr.analyze(problem, method, samples=samples, **settings)
+        counts.append(waits.count)
+    assert counts[2] <= counts[1] + 6  # a few more or fewer, as rows have enough failures or not
+
+
+def test_no_global_state_is_touched():
+    def state():
+        return (
+            torch.get_rng_state().tolist(),
+            np.random.get_state()[1].tolist(),
+            torch.get_default_dtype(),
+            torch.get_num_threads(),
+            list(warnings.filters),
+            np.geterr(),
+        )
+
+    def work():
+        return [tr.analyze(beam(), method).pf.item() for method in METHODS], tr.optimize(
+            beam()
+        ).cost
+
+    first, before = work(), state()
+    assert work() == first and state() == before
+
+
+def test_single_precision_is_for_the_model_alone():
+    seen = set()
+    problem = beam()
+
+    def response(**inputs):
+        seen.update(value.dtype for value in inputs.values())
+        return problem.response(**inputs)
+
+    single = tr.analyze(
+        problem.replace(response=response),
+        "conditional",
+        design={"w": leaf(3.2), "t": 4.5},
+        dtype=torch.float32,
+        samples=4096,
+    )
+    double = tr.analyze(problem, "conditional", design={"w": 3.2, "t": 4.5}, samples=4096)
+    assert seen == {torch.float32} and single.pf.dtype == torch.float64
+    assert single.pf.item() == pytest.approx(double.pf.item(), rel=1e-4)
+    truss = tr.problems.get("ten-bar")
+    assert tr.analyze(
+        truss, "conditional", samples=512, dtype=torch.float32
+    ).pf.item() == pytest.approx(tr.analyze(truss, "conditional", samples=512).pf.item(), rel=1e-3)
+
+
+def test_compiling_gives_the_same_answer_or_a_notice(monkeypatch):
+    plain, real = tr.analyze(beam(), "conditional", design=BEAM, samples=2**18), torch.compile
+    monkeypatch.setattr(
+        torch, "compile", lambda function, **options: real(function, backend="eager", **options)
+    )
+    compiled = tr.analyze(beam(), "conditional", design=BEAM, samples=2**18, compile=True)
+    assert (
+        compiled.pf.item() == pytest.approx(plain.pf.item(), rel=1e-12)
+        and compiled.diagnostics["compiled"]
+    )
+
+    def no_compiler(*arguments):
+        raise RuntimeError("No working C++ compiler found")
+
+    monkeypatch.setattr(torch, "compile", lambda function, **options: no_compiler)
+    fallen = tr.analyze(beam(), "conditional", design=BEAM, samples=2**18, compile=True)
+    assert fallen.pf == plain.pf and "C++ compiler" in fallen.notes[0]
+
+
+RANKS = """
+import json, os, sys, torch, torchrel as tr
+torch.distributed.init_process_group("gloo", f"file://{sys.argv[2]}", rank=int(sys.argv[1]), world_size=2)
+rank, beam, rows = int(sys.argv[1]), tr.problems.get("cantilever"), []
+
+def response(**inputs):
+    rows.append(len(inputs["X"]))
+    if sys.argv[3] == "die" and rank == 1 and len(rows) > 8:
+        os._exit(9)
+    return beam.response(**inputs)
+
+def numbers(method, **more):
+    w = torch.tensor(2.6, dtype=torch.float64, requires_grad=True)
+    found = tr.analyze(beam.replace(response=response, chunk=4096), method, design={"w": w, "t": 3.6}, **more)
+    grads = [torch.autograd.grad(pf, w, retain_graph=True)[0].item() for pf in (found.pf, found.modes["tip"].pf)]
+    return [found.pf.item(), found.stderr.item(), found.evaluations, *grads]
+
+out = {method: [numbers(method, distributed=shard) for shard in (True, False)] for method in ("mc", "conditional", "auto")}
+out["cost"] = [[tr.optimize(beam.replace(chunk=1024), distributed=shard).cost] for shard in (True, False)]
+rows.clear()
+tr.analyze(beam.replace(response=response, chunk=4096), "mc", samples=2**18)
+try:
+    tr.analyze(beam, seed=rank)
+except tr.InputError as error:
+    print(json.dumps([out, sum(rows), str(error)]))
+"""
+
+
+def two_ranks(tmp_path, fate):
+    (script := tmp_path / "ranks.py").write_text(RANKS)
+    options = {
+        "stdout": subprocess.PIPE,
+        "stderr": subprocess.PIPE,
+        "text": True,
+        "env": os.environ | {"GLOO_SOCKET_IFNAME": "lo"},
+    }
+    ranks = [
+        subprocess.Popen([sys.executable, script, str(rank), tmp_path / "store", fate], **options)
+        for rank in (0, 1)
+    ]
+    return [(*rank.communicate(timeout=120), rank.returncode) for rank in ranks]
+
+
+def test_two_ranks_share_the_work_and_give_one_ranks_answer(tmp_path):
+    for output, errors, code in two_ranks(tmp_path, "live"):
+        assert code == 0, errors
+        results, rows, refusal = json.loads(output)
+        for shared, alone in results.values():
+            assert shared == pytest.approx(alone, rel=1e-12 if len(shared) > 1 else 1e-9)
+        assert rows < 0.53 * 2**18 and "different problems, designs or seeds" in refusal
+
+
+def test_when_a_rank_dies_the_other_ends_with_an_error(tmp_path):
+    (_, errors, code), _ = two_ranks(tmp_path, "die")
+    assert code == 1 and "lost contact" in errors

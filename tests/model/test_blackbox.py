@@ -1,0 +1,382 @@
+import itertools
+import math
+import os
+import resource
+import runpy
+import shutil
+import signal
+import sqlite3
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import plain_models
+import pytest
+import torch
+from known import BEAM, U, agrees, beam, leaf
+from scipy import stats
+
+import torchrel as tr
+from torchrel.model.fingerprint import fingerprint
+
+
+def boxed(function=plain_models.beam, **options):
+    return beam().replace(response=tr.BlackBox(function, **options))
+
+
+def limit(function, **options):
+    return tr.Problem(random={"x": U}, limit_state=tr.BlackBox(function, **options))
+
+
+def counting(calls):
+    def beam(w, t, X, Y):
+        calls.append((w, t, X, Y))
+        return plain_models.beam(w, t, X, Y)
+
+    return beam
+
+
+def test_the_cantilever_as_a_black_box():
+    calls = []
+    best = tr.optimize(boxed(counting(calls)).replace(safety_factor=None))
+    assert best.cost == pytest.approx(9.438, rel=2e-3) and best.success
+    assert best.evaluations + best.check.evaluations <= len(calls) < 5000
+    assert all(type(value) is float for value in calls[0])
+
+
+def test_a_limit_state_and_a_cost_as_black_boxes():
+    problem = tr.problems.get("short-column")
+    best = tr.optimize(
+        problem.replace(
+            limit_state=tr.BlackBox(problem.limit_state), cost=tr.BlackBox(problem.cost)
+        )
+    )
+    assert best.cost == pytest.approx(216.22, rel=5e-3) and best.success
+
+
+@pytest.mark.parametrize("method", ["mc", "conditional", "separable"])
+def test_a_method_that_needs_no_derivative_asks_for_none(method):
+    calls = []
+    found = tr.analyze(boxed(counting(calls)), method, design=BEAM, samples=64)
+    assert len(calls) == found.evaluations == 65
+    assert found.pf.item() == pytest.approx(
+        tr.analyze(beam(), method, design=BEAM, samples=64).pf.item()
+    )
+
+
+def test_auto_keeps_to_its_budget():
+    calls = []
+    found = tr.analyze(boxed(counting(calls)), design=BEAM, rel_error=0.001, max_evaluations=300)
+    assert len(calls) <= 301 and not found.converged and "dear" in found.notes[0]
+    both = tr.Problem(
+        random={"x": U, "y": U},
+        limit_state=tr.BlackBox(lambda x, y: {"a": 3 - x, "b": 3 - y}),
+        system=tr.Parallel(),
+    )
+    assert agrees(tr.analyze(both, rel_error=0.1), stats.norm.sf(3) ** 2)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"vectorized": True}, {"gradient": plain_models.beam_gradient}]
+)
+@pytest.mark.parametrize("method", [tr.Conditional(samples=256), tr.Sorm(probes=0)])
+def test_derivatives_match_autograd(options, method):
+    results = []
+    for problem in (boxed(**options), beam()):
+        w = leaf(2.6)
+        pf = tr.analyze(problem, method, design={"w": w, "t": 3.6}).modes["tip"].pf
+        results.append([pf.item(), torch.autograd.grad(pf, w)[0].item()])
+    assert results[0] == pytest.approx(results[1], rel=3e-3)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"vectorized": True}, {"vectorized": True, "journal": True}]
+)
+def test_vector_inputs_and_modes(options, tmp_path):
+    options = options | ({"journal": tmp_path / "j"} if "journal" in options else {})
+    problem = tr.problems.get("six-bar")
+    outside = problem.replace(
+        response=tr.BlackBox(
+            lambda A, P: {"bar": np.multiply.outer(P, [0.707] * 2 + [0.5] * 4) / A}, **options
+        )
+    )
+    assert tr.analyze(outside, "form").pf.item() == pytest.approx(
+        tr.analyze(problem, "form").pf.item(), rel=1e-4
+    )
+
+
+def raises(x):
+    return 1 / (x < 1.5) and 3 - x
+
+
+@pytest.mark.parametrize(
+    ("function", "options", "words"),
+    [
+        (raises, {}, "it raised ZeroDivisionError"),
+        (lambda x: math.nan if x > 1.5 else 3 - x, {}, "it returned NaN"),
+        (lambda x: None if x > 1.5 else 3 - x, {}, "it returned None"),
+        (lambda x: sys.exit(1) if x > 1.5 else 3 - x, {}, "it raised SystemExit"),
+        (lambda x: (time.sleep(1) if x > 1.5 else 0) or 3 - x, {"timeout": 0.1}, "time limit"),
+        (lambda x: np.where(x > 1.5, np.nan, 3 - x), {"vectorized": True}, "NaN for"),
+        (raises, {"executor": ThreadPoolExecutor(2)}, "it raised ZeroDivisionError"),
+    ],
+)
+def test_a_failed_run_is_never_safe(function, options, words):
+    with pytest.raises(tr.ModelError, match=rf"failed at x=[123]\.\d+: .*{words}"):
+        tr.analyze(limit(function, **options), "mc", samples=128)
+    found = tr.analyze(limit(function, on_failure="fail", **options), "mc", samples=128)
+    assert found.failed_runs == round(128 * found.pf.item()) > 0 and "counted as failures" in str(
+        found
+    )
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_retries_are_reported(vectorized):
+    ticks = itertools.count()
+    found = tr.analyze(
+        limit(
+            lambda x: x * math.nan if next(ticks) % 2 else 1 - x,
+            retries=1,
+            vectorized=vectorized,
+            dear=True,
+        ),
+        "mc",
+        samples=32,
+    )
+    assert found.retries == 32 and found.failed_runs == 0 and "retried" in str(found)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: tr.BlackBox(3), "takes a function"),
+        (lambda: tr.BlackBox(raises, executor=4), "get_executor"),
+        (lambda: tr.BlackBox(raises, on_failure="skip"), "on_failure"),
+        (
+            lambda: tr.analyze(limit(raises, on_failure="fail").replace(system=tr.Not())),
+            "could count as safe",
+        ),
+        (lambda: tr.analyze(limit(lambda x: math.nan, on_failure="fail")), "first run"),
+        (lambda: tr.analyze(limit(lambda x: {"a" if x else "b": 1.0})), "same ones"),
+        (lambda: tr.analyze(limit(lambda x: 1.0, vectorized=True)), "samples first"),
+        (lambda: tr.analyze(limit(lambda x: x.nothing, vectorized=True)), "AttributeError"),
+        (lambda: tr.analyze(limit(lambda x: 3 - x, gradient=lambda x: {"y": 1}), "form"), "by x"),
+        (
+            lambda: tr.optimize(beam().replace(cost=tr.BlackBox(lambda w: w, on_failure="fail"))),
+            "no meaning",
+        ),
+        (lambda: tr.analyze(limit(raises), "mc", compile=True), "torch model"),
+    ],
+)
+def test_misuse_is_named(call, words):
+    with pytest.raises(tr.TorchrelError, match=words):
+        call()
+
+
+def test_a_process_pool_gives_the_serial_result():
+    with ProcessPoolExecutor(2) as pool:
+        assert (
+            tr.analyze(boxed(executor=pool), design=BEAM).pf == tr.analyze(boxed(), design=BEAM).pf
+        )
+        with pytest.raises(tr.ModelError, match="top level of a module"):
+            tr.analyze(limit(lambda x: x, executor=pool))
+        with pytest.raises(tr.ModelError, match="executor lost a run"):
+            tr.analyze(limit(plain_models.crash, executor=pool, on_failure="fail"))
+    with pytest.raises(tr.ModelError, match="no more runs"):
+        tr.analyze(boxed(executor=pool))
+
+
+def test_a_dask_cluster_gives_the_serial_result_also_when_a_worker_is_killed(monkeypatch):
+    from distributed import Client, LocalCluster
+
+    monkeypatch.setenv("PYTHONPATH", str(Path(plain_models.__file__).parent))
+    serial = tr.analyze(boxed(), "conditional", samples=200)
+    with (
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        problem, killed = (
+            boxed(executor=client.get_executor()),
+            [next(iter(client.run(os.getpid).values()))],
+        )
+        assert tr.analyze(problem, "conditional", samples=200).pf == serial.pf
+
+        def kill_one(task, done, total):
+            if task == "runs" and done > 20 and killed:
+                os.kill(killed.pop(), signal.SIGKILL)
+
+        assert (
+            tr.analyze(problem, "conditional", samples=200, progress=kill_one).pf == serial.pf
+            and not killed
+        )
+
+
+def test_the_journal_pays_for_nothing_twice(tmp_path):
+    calls, path = [], tmp_path / "runs.sqlite"
+    first = tr.analyze(boxed(counting(calls), journal=path), design=BEAM)
+    count = len(calls)
+    again = tr.analyze(boxed(counting(calls), journal=path), design=BEAM)
+    assert len(calls) == count == len(set(calls)) and again.to_json() == first.to_json()
+
+
+def test_the_journal_notices_another_model(tmp_path):
+    def scaled(k, **options):
+        return limit(lambda x: k - x, journal=tmp_path / "j", **options)
+
+    tr.analyze(scaled(2), "form")
+    with pytest.raises(tr.StorageError, match="different model") as caught:
+        tr.analyze(scaled(3), "form")
+    assert tr.analyze(
+        scaled(2.0, version=str(caught.value).split("'")[1]), "form"
+    ).beta.item() == pytest.approx(2)
+
+
+def test_fingerprints_follow_data_and_helpers_but_not_counters():
+    class Model:
+        def __init__(self, data):
+            self.data, self.calls = data, 0
+
+        def __call__(self, x):
+            self.calls += 1
+            return self.data["k"] * x
+
+    used = Model({"k": np.ones(2)})
+    before = fingerprint(used)
+    used(1)
+    assert before == fingerprint(used) != fingerprint(Model({"k": np.zeros(2)}))
+    assert (
+        len(
+            {
+                fingerprint(lambda x, helper=helper: helper(x))
+                for helper in (raises, plain_models.crash)
+            }
+        )
+        == 2
+    )
+
+
+def test_a_file_that_is_no_journal_is_left_alone(tmp_path):
+    (text := tmp_path / "notes.txt").write_text("my notes " * 99)
+    with sqlite3.connect(other := tmp_path / "other.db") as database:
+        database.execute("CREATE TABLE t (x)")
+    tr.analyze(boxed(journal=(newer := tmp_path / "newer")), "mc", samples=32)
+    with sqlite3.connect(newer) as database:
+        database.execute("PRAGMA user_version = 2")
+    for path, words in (
+        (text, "no journal"),
+        (other, "no torchrel journal"),
+        (newer, "upgrade"),
+        (text / "below", "cannot make"),
+    ):
+        before = text.read_bytes(), other.read_bytes()
+        with pytest.raises(tr.StorageError, match=words):
+            tr.analyze(boxed(journal=path))
+        assert (text.read_bytes(), other.read_bytes()) == before
+
+
+def study(folder, **options):
+    command = [
+        sys.executable,
+        "-m",
+        "torchrel",
+        "optimize",
+        plain_models.__file__,
+        "--set",
+        f"folder={folder}",
+        "--out",
+        folder / "out",
+        "--resume",
+        "--json",
+    ]
+    return subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
+    )
+
+
+def test_a_study_survives_kills_ctrl_c_and_a_full_disk(tmp_path):
+    whole, calls = tr.optimize(plain_models.problem(tmp_path / "whole")), tmp_path / "calls"
+    total = len((tmp_path / "whole/calls").read_text().splitlines())
+    full = study(
+        tmp_path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (40_000, 40_000))
+    )
+    assert "unharmed" in full.communicate()[1] and full.returncode == 2
+    for share, stop in ((0.3, signal.SIGKILL), (0.5, signal.SIGINT), (0.8, signal.SIGKILL)):
+        process = study(tmp_path, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+        while process.poll() is None and len(calls.read_text().splitlines()) < share * total:
+            time.sleep(0.005)
+        process.send_signal(stop)
+        errors = process.communicate()[1]
+        assert stop == signal.SIGKILL or (
+            "--resume" in errors and not tr.load(tmp_path / "out/partial.json").converged
+        )
+    assert (
+        study(tmp_path).communicate() and tr.load(tmp_path / "out/result.json").cost == whole.cost
+    )
+    assert len(calls.read_text().splitlines()) <= total + 4
+
+
+SOLVER = """import sys, time
+x = float(open("in.txt").read())
+if x > 2.2: time.sleep(60)
+if x < -2: sys.exit(3)
+print(1.5 - x)
+"""
+
+
+def program(tmp_path, **options):
+    (script := tmp_path / "my solver; echo.py").write_text(SOLVER)
+    arguments = {
+        "templates": {"in.txt": "{{ x }}"},
+        "read": lambda folder: float((folder / "torchrel.log").read_text()),
+        "folder": tmp_path / "runs",
+    }
+    return tr.ExternalProgram([sys.executable, "-S", script], **arguments | options)
+
+
+def test_an_outside_program(tmp_path):
+    solver = program(tmp_path, timeout=3)
+    found = tr.analyze(limit(solver, journal=tmp_path / "j"), "form", probes=0)
+    assert found.beta.item() == pytest.approx(1.5) and list(
+        (tmp_path / "runs").glob("run-*/in.txt")
+    )
+    for x, words in ((-3, "exit code 3"), (3, "time limit of 3 s")):
+        with pytest.raises(
+            tr.ModelError, match=rf"x={x}.0: .*{words} \(see the folder {tmp_path}/runs/run-"
+        ):
+            tr.analyze(limit(solver).replace(random={"x": x}))
+    with pytest.raises(tr.ModelError, match=r"NaN \(see the folder"):
+        tr.analyze(limit(program(tmp_path, read=lambda folder: math.nan)))
+    for call, words in (
+        (
+            lambda: tr.ExternalProgram("ccx job", templates={}, read=str),
+            "never goes through a shell",
+        ),
+        (lambda: tr.ExternalProgram(["no-such-solver"], templates={}, read=str), "not found"),
+        (lambda: program(tmp_path, templates={"../in": "{{ x }}"}), "plain file name"),
+        (lambda: program(tmp_path, templates={"in": "{{ x"}), "line 1"),
+        (lambda: program(tmp_path, templates={"in": "x"}), "no input"),
+        (lambda: program(tmp_path, templates={"in": tmp_path / "absent"}), "does not exist"),
+        (lambda: program(tmp_path, read=1), "read must be"),
+        (lambda: tr.BlackBox(solver, timeout=1), "of its own"),
+    ):
+        with pytest.raises(tr.InputError, match=words):
+            call()
+
+
+@pytest.mark.skipif(not shutil.which("ccx"), reason="needs CalculiX (Debian's calculix-ccx)")
+def test_the_calculix_example_agrees_with_our_own_elements(tmp_path):
+    problem = runpy.run_path(str(Path(__file__).parents[2] / "examples/calculix_truss.py"))[
+        "problem"
+    ]
+    theirs, ours = (
+        tr.analyze(problem(solver, tmp_path), "form", probes=0, curvature=False)
+        for solver in ("calculix", "torchrel")
+    )
+    assert [p.beta for p in theirs.design_points] == pytest.approx(
+        [p.beta for p in ours.design_points], rel=2e-3
+    )

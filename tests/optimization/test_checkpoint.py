@@ -1,0 +1,86 @@
+import errno
+import os
+
+import pytest
+from known import beam
+
+import torchrel as tr
+
+
+def interrupted_after(problem, calls):
+    count = 0
+
+    def cost(w, t):
+        nonlocal count
+        count += 1
+        if count == calls:
+            raise KeyboardInterrupt
+        return w * t
+
+    return problem.replace(cost=cost)
+
+
+@pytest.mark.parametrize(
+    ("method", "driver", "calls"),
+    [
+        ("auto", None, 30),
+        ("sampling", None, 20),
+        ("ria", None, 15),
+        ("sora", None, 22),
+        ("pma", "mma", 70),
+        ("deterministic", "adam", 200),
+    ],
+)
+def test_ctrl_c_leaves_a_result_and_resuming_gives_the_unbroken_one(
+    tmp_path, method, driver, calls
+):
+    options = {"method": method, "driver": driver, "check": False}
+    whole, path = tr.optimize(beam(on="system"), **options), tmp_path / "checkpoint.json"
+    with pytest.raises(tr.Interrupted) as caught:
+        tr.optimize(interrupted_after(beam(on="system"), calls), checkpoint=path, **options)
+    assert not caught.value.partial.converged and caught.value.partial.design["w"] > 1
+    resumed = tr.optimize(beam(on="system"), checkpoint=path, resume=True, **options)
+    assert (
+        resumed.cost == pytest.approx(whole.cost, rel=1e-9)
+        and len(resumed.history) <= len(whole.history) + 1
+    )
+    assert (
+        tr.optimize(beam(on="system"), checkpoint=path, resume=True, **options).cost == resumed.cost
+    )
+
+
+def test_a_checkpoint_that_does_not_fit_is_refused_and_left_alone(tmp_path):
+    path = tmp_path / "checkpoint.json"
+    tr.optimize(beam(), "sora", checkpoint=path, check=False)
+    text = path.read_text()
+    for content, problem, options, words in (
+        (text, beam(), {"resume": False}, "holds an earlier run"),
+        (text, beam(), {"seed": 1}, "its seed differs"),
+        (text, beam(pf=0.001), {}, "its target differs"),
+        (text, beam(tip_limit=2), {}, "its model differs"),
+        (text[: len(text) // 2], beam(), {}, "cut short"),
+        (text.replace('"assessments": ', '"assessments": 1'), beam(), {}, "damaged"),
+    ):
+        path.write_text(content)
+        with pytest.raises(tr.StorageError, match=words):
+            tr.optimize(problem, "sora", checkpoint=path, **{"resume": True} | options)
+        assert path.read_text() == content
+
+
+def test_a_full_disk_harms_nothing_stored(tmp_path, monkeypatch):
+    path, writes, real = tmp_path / "checkpoint.json", [], os.fsync
+
+    def filling(descriptor):
+        writes.append(1)
+        if len(writes) > 2:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        real(descriptor)
+
+    with monkeypatch.context() as patch, pytest.raises(tr.StorageError, match="No space left"):
+        patch.setattr(os, "fsync", filling)
+        tr.optimize(beam(), checkpoint=path)
+    assert list(tmp_path.iterdir()) == [path]
+    assert (
+        tr.optimize(beam(), checkpoint=path, resume=True, check=False).cost
+        == tr.optimize(beam(), check=False).cost
+    )
