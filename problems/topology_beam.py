@@ -1,6 +1,6 @@
 """The layout of a simply supported beam under three loads (Nguyen, Song and Paulino, section 4.2).
 
-Each mode is the size of the deflection under one load. The paper's figure of the domain is lost; this one is
+Each mode is the deflection under one load. The paper's figure of the domain is lost; this one is
 112 × 40, with the loads on top at the quarter points and the middle. The layout is mirrored, since
 rounding errors would otherwise grow into a lopsided one.
 """
@@ -40,9 +40,7 @@ def problem(
 
     def response(flexibility: Tensor, F1: Tensor, F2: Tensor, F3: Tensor) -> dict[str, Tensor]:
         return dict(
-            zip(
-                ("d1", "d2", "d3"), superpose(flexibility, F1, F2, F3).abs().unbind(-1), strict=True
-            )
+            zip(("d1", "d2", "d3"), superpose(flexibility, F1, F2, F3).unbind(-1), strict=True)
         )
 
     return tr.Problem(
@@ -88,7 +86,14 @@ def _reliability(
         if case == "parallel"
         else tr.Not(tr.Parallel(tr.Not("d1"), tr.Not("d2"), "d3"))
     )
-    return {"system": event, "targets": [tr.Target(pf=pf or 0.005)]}
+    # These events let a mode fail, and the lightest answer is then a limp mechanism that lifts one
+    # load with the others. So no load may deflect the beam too far on its own.
+    most = LIMIT * (1 if case == "parallel" else 5)
+    return {
+        "system": event,
+        "targets": [tr.Target(pf=pf or 0.005)],
+        "constraints": lambda flexibility: most - 3e5 * flexibility.diagonal(),
+    }
 
 
 @functools.cache

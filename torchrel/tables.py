@@ -239,14 +239,16 @@ def _matches(header: Sequence[Cell], column: str) -> list[int]:
 
 def _header_row(lines: list[Line], columns: Sequence[str]) -> int | None:
     """The last row with the columns that comes before their numbers; a title may repeat a name."""
-    found = None
+    found, data = None, False
     for at, (_, cells) in enumerate(lines):
-        numeric = sum(map(_is_number, cells))
+        numeric = any(map(_is_number, cells))
+        width = 0 if found is None else len(lines[found][1])
         if all(_matches(cells, column) for column in columns) if columns else not numeric:
-            found = at
-        elif found is not None and numeric and (columns or len(cells) >= len(lines[found][1]) - 1):
-            return found
-    return found if columns else None
+            if not data or (len(cells) > width and at < 20):
+                found, data = at, False
+        elif found is not None and numeric:
+            data = True
+    return found if columns or data else None
 
 
 def write_csv(

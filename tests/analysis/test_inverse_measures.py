@@ -3,6 +3,7 @@ import pytest
 import torch
 from known import BEAM, BEAM_PF, U, agrees, beam, leaf, standard
 from scipy import stats
+from torchrel.problems import cantilever
 
 import torchrel as tr
 
@@ -119,7 +120,7 @@ def test_a_sweep_is_one_batched_call_with_gradients():
 
 
 def test_a_sweep_over_parameters_vectors_and_a_model_that_cannot_be_batched():
-    found = tr.sweep(beam, {"tip_limit": [2.145, 3.0]}, design=BEAM)
+    found = tr.sweep(cantilever.problem, {"tip_limit": [2.145, 3.0]}, design=BEAM)
     assert agrees(found[0], BEAM_PF["system"]) and agrees(found[1], BEAM_PF["stress"])
     truss, areas = tr.problems.get("ten-bar"), [[5.0] * 10, [7.0] * 10]
     assert tr.sweep(truss, {"A": areas}, samples=512).pf[1].item() == pytest.approx(

@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from known import BEAM, beam, leaf
+from known import BEAM, beam, beam_probabilities, leaf
 from torch.overrides import TorchFunctionMode
 
 import torchrel as tr
@@ -31,7 +31,9 @@ def device(request):
 def test_every_analysis_stays_on_its_device(method, device):
     w = torch.tensor(2.6, dtype=torch.float64, device=device, requires_grad=True)
     found = tr.analyze(beam(), method, design={"w": w, "t": 3.6}, device=device)
-    assert found.pf.device.type == device and found.pf.item() == pytest.approx(3.0e-3, rel=0.1)
+    assert found.pf.device.type == device and found.pf.item() == pytest.approx(
+        beam_probabilities(2.6, 3.6)[2], rel=0.1
+    )
     if method != "separable":
         assert torch.autograd.grad(found.pf, w)[0].item() < 0
 

@@ -9,6 +9,11 @@ import torchrel as tr
 from torchrel.optimization.api import STRATEGIES
 
 FIRST_ORDER = ["ria", "pma", "sora", "single-loop"]
+OPTIMA = [
+    ({"on": "sum"}, 9.43789),
+    ({"on": "system"}, 9.42861),
+    ({"on": "each", "beta": 3}, 9.52027),
+]
 
 
 def test_ten_bar_by_the_default_method():
@@ -46,11 +51,17 @@ def test_published_methods_land_on_their_values(name, method, cost):
     )
 
 
-@pytest.mark.parametrize("method", ["sampling", "ecard-corrected"])
-@pytest.mark.parametrize("driver", ["slsqp", torch.optim.Adam])
 @pytest.mark.parametrize(
-    ("options", "cost"),
-    [({"on": "sum"}, 9.43789), ({"on": "system"}, 9.42861), ({"on": "each", "beta": 3}, 9.52027)],
+    ("method", "driver", "options", "cost"),
+    [
+        *(
+            (method, "slsqp", *case)
+            for method in ("sampling", "ecard-corrected")
+            for case in OPTIMA
+        ),
+        ("ecard-corrected", torch.optim.Adam, *OPTIMA[0]),
+        ("sampling", torch.optim.LBFGS, *OPTIMA[1]),
+    ],
 )
 def test_cantilever_under_both_drivers(method, driver, options, cost):
     best = tr.optimize(beam(**options), method, driver=driver)

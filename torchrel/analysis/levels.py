@@ -1,6 +1,5 @@
 """Markov chains that walk into a rare event, level by level (Au and Beck 2001)."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -80,15 +79,16 @@ def descend(walker: Walker, u: Tensor, margins: Tensor, length: int, rarest: flo
     while True:
         score = walker.score(margins)
         ordered = score.sort(0).values
-        threshold = ordered[seeds - 1].clamp(min=0)
-        # On a plateau that holds every point from there up, go to whatever lies below it.
-        below = torch.where(ordered < threshold, ordered, -math.inf).amax(0).clamp(min=0)
-        plateau = (threshold == ordered[-1]) & (ordered[0] < threshold)
-        threshold = torch.where(plateau, below, threshold)
+        # The level lies just under the first point that is no seed, which keeps the product unbiased
+        # (Bréhier et al. 2016). On a plateau with few points under it, the plateau is kept whole.
+        edge = ordered[seeds]
+        under = (ordered < edge).sum(0)
+        strict = (under > seeds // 2) | ((edge == ordered[-1]) & (under > 0))
+        threshold = torch.where(strict, edge.nextafter(ordered[0]), edge).clamp(min=0)
         inside = score <= threshold
         share = inside.to(u.dtype).mean(0)
         stalled = torch.where(share > 0.5, stalled + 1, 0.0)
-        ends = (ordered[seeds - 1] <= 0) | (plateau & (threshold == 0))
+        ends = (ordered[seeds - 1] <= 0) | (inside == (score <= 0)).all(0)
         ends |= (probability < rarest) | (stalled > 3)
         levels.append(Level(u, margins, (ends | ~inside) * probability / samples))
         probability = torch.where(ends, 0.0, probability * share)

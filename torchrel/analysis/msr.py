@@ -5,7 +5,6 @@ event, and p(s) holds their probabilities given the common sources. cᵀp is eva
 form, by a decision diagram, so n is not limited by 2ⁿ.
 """
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -61,6 +60,9 @@ class GaussianSystem:
         )
         self._rule = self._whole_rule.pruned()
         self.integration_error = self._rule.error
+        self.pf = self._integral(beta, self.loadings)
+        if correlation is not None and correlation.requires_grad:
+            self.pf = self.pf + _Plackett.apply(self, correlation)
 
     def _given(self, z: Tensor) -> Tensor:
         survival = normal_cdf(-z) if self._diagram.needs_survival else None
@@ -73,14 +75,6 @@ class GaussianSystem:
         """The probability at other β on the same nodes, which is smooth in them even for Sobol points."""
         rule = self._whole_rule
         return self._given(scores_given(beta, self.loadings, rule.nodes)) @ rule.weights
-
-    @functools.cached_property
-    def pf(self) -> Tensor:
-        """The event's probability, differentiable in β, the loadings and the correlations."""
-        pf = self._integral(self._beta, self.loadings)
-        if self._fitted_to is not None and self._fitted_to.requires_grad:
-            pf = pf + _Plackett.apply(self, self._fitted_to)
-        return pf
 
     def importance(self) -> Tensor:
         """For each component, the probability that it has failed given that the system has."""

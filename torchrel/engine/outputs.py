@@ -78,6 +78,12 @@ def discover(run: Callable[[slice], dict[str, Tensor]], count: int, role: str) -
     """
     together = run(slice(None))
     alone = run(slice(count - 1, None)) if count > 1 else together
+    if count > 1:  # what has no sample axis must not change with the row either
+        moved = [k for k, value in together.items() if value.shape[:1] != (count,)]
+        other = run(slice(1)) if moved else {}
+        alone |= {
+            k: other[k] for k in moved if k in other and not torch.equal(other[k], together[k])
+        }
     shapes, unsampled = {}, set()
     for name, value in together.items():
         single = alone.get(name, value)

@@ -112,14 +112,19 @@ class Runner:
         role: str,
         counts: Counts,
     ) -> list[Outcome]:
-        """Every row's outcome: from the journal, or else as `finished` yields them for those missing."""
+        """Every row's outcome: from the journal, or else as `finished` yields them for those missing.
+
+        Equal rows are run once.
+        """
+        firsts: dict[str, int] = {}
+        same = [firsts.setdefault(repr(row), number) for number, row in enumerate(rows)]
         with (
             Journal.open(self.journal, self.identity)
             if self.journal
             else contextlib.nullcontext() as journal
         ):
             stored = (
-                (n, journal.find(kind, row) if journal else None) for n, row in enumerate(rows)
+                (n, journal.find(kind, rows[n]) if journal else None) for n in firsts.values()
             )
             outcomes = {
                 n: o
@@ -127,19 +132,19 @@ class Runner:
                 if o and (o.error is None or (self.tolerant and o.attempts > self.retries))
             }
             with contextlib.closing(
-                finished([n for n in range(len(rows)) if n not in outcomes])
+                finished([n for n in firsts.values() if n not in outcomes])
             ) as batches:  # type: ignore[type-var]
                 for batch in batches:
                     if journal:
                         journal.keep(kind, [(rows[n], outcome) for n, outcome in batch])
                     outcomes |= dict(batch)
-                    counts.report("runs", len(outcomes), len(rows))
+                    counts.report("runs", len(outcomes), len(firsts))
         for number, outcome in sorted(outcomes.items()):
             if outcome.error is not None and not self.tolerant:
                 raise failure(role, rows[number], outcome)
             counts.failed_runs += outcome.error is not None
             counts.retries += outcome.attempts - 1
-        return [outcomes[number] for number in range(len(rows))]
+        return [outcomes[number] for number in same]
 
     def one_by_one(
         self, function: Callable[..., Any], rows: Sequence[Row], numbers: list[int]

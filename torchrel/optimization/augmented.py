@@ -15,7 +15,7 @@ from torchrel.optimization.program import Driver, Point, Program, State, violati
 
 _ROUNDS = 40
 _STEPS = 150
-_PATIENCE = 12
+_PATIENCE = 10
 
 
 def torch_optimizers() -> dict[str, Any]:

@@ -76,7 +76,7 @@ def successive(
         pressing = (at_limit & (turn >= 0) & (limits < reach)).any() and change > tolerance / 10
         done = (
             not solution.failure
-            and change < tolerance
+            and change < max(tolerance, 2 * solution.resolution / solution.scale)
             and worst < _MET * (5 if dear else 1)
             and not pressing
             and coarse <= (1 if dear else 0.004)
@@ -87,7 +87,7 @@ def successive(
                 np.maximum(np.abs(step), np.abs(own["step"])).clip(limits / 4, limits) / 2,
                 limits,
             )
-            own["limits"] = np.where(at_limit & (turn > 0), np.minimum(1.6 * limits, reach), shrunk)
+            own["limits"] = np.where(at_limit & (turn > 0), np.minimum(2 * limits, reach), shrunk)
         if solution.infeasible and not at_limit.any() and np.abs(step).max() < 1e-3:
             run.record(z, cost)
             raise run.unreachable()

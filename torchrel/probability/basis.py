@@ -23,7 +23,7 @@ def weibull_basis(values: np.ndarray, shape: float, scale: float, exceeded: floa
     n, a = len(values), shape * np.log(values / scale)
     log_z = np.linspace(-1, 1, 401) * (24 / math.sqrt(n) if n < 20 else 9 / math.sqrt(n))
     z = np.exp(log_z)
-    log_sum = np.array([special.logsumexp(a * point) for point in z])
+    log_sum = z * a.max() + np.log([np.exp((a - a.max()) * point).sum() for point in z])
     weights = special.softmax((n - 1) * log_z + z * a.sum() - n * log_sum)
     level = math.log(-math.log(exceeded))
 

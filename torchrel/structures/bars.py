@@ -17,7 +17,7 @@ from torchrel.checks import real_tensor, unbatched
 from torchrel.errors import InputError
 from torchrel.structures.loads import Loads
 from torchrel.structures.sparse import SparseSystem
-from torchrel.structures.structure import Structure
+from torchrel.structures.structure import Structure, onto
 
 _DENSE = 300  # unknowns, up to which dense algebra is the faster
 _UNROLLED = 8  # the size up to which elementwise elimination beats batched LAPACK
@@ -92,8 +92,10 @@ class Bars(Structure):
             if nodes is None
             else self._deformations(nodes.to(stiffness))
         )
-        loads = Loads(loads.dofs, loads.values.to(stiffness))
-        if stiffness.dim() > 1:  # a sample with a stiffness that is not positive gives NaN
+        loads = Loads(loads.dofs, onto(loads.values, stiffness))
+        if (
+            stiffness.dim() > 1 or not stiffness.is_cpu
+        ):  # a sample with a stiffness that is not positive gives NaN
             valid = torch.where(stiffness.detach().amin(-1) > 0, 1.0, torch.nan).to(stiffness)
             spread = loads.values.reshape(
                 len(loads.dofs),
@@ -173,7 +175,7 @@ class Bars(Structure):
         batch = np.broadcast_shapes(stiffness.shape[:-1], loads.values.shape[1:])
         flexibility = stiffness.reciprocal().expand(*batch, -1).reshape(-1, stiffness.shape[-1]).T
         particular, states = self._on("_particular", stiffness), self._on("_self_stress", stiffness)
-        forces = particular[:, loads.dofs] @ loads.values.expand(-1, *batch).reshape(
+        forces = particular.index_select(1, loads.index) @ loads.values.expand(-1, *batch).reshape(
             len(loads.dofs), -1
         )
         if count := states.shape[1]:

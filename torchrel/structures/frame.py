@@ -16,7 +16,7 @@ from torchrel.errors import InputError
 from torchrel.structures.bars import Bars, Solved
 from torchrel.structures.loads import Loads
 from torchrel.structures.sections import Section
-from torchrel.structures.structure import ROTATIONS, TRANSLATIONS, common
+from torchrel.structures.structure import ROTATIONS, TRANSLATIONS, common, onto
 
 STATIONS = 11
 _PLANE = [0, 1, 5, 6, 7, 11]  # the directions of a 2-D member among those of a 3-D one
@@ -173,7 +173,7 @@ class Frame(Bars):
             self._distributed(distributed),
         )
         like = common(*given.values(), forces.values, q, *([] if moved is None else [moved]))
-        s, q = {name: value.to(like) for name, value in given.items()}, q.to(like)
+        s, q = {name: onto(value, like) for name, value in given.items()}, onto(q, like)
         length, x, y, z = self._axes(self._on("nodes", like) if moved is None else moved.to(like))
         if distributed is not None:
             forces = self._with_fixed_end_loads(
@@ -209,7 +209,7 @@ class Frame(Bars):
                 ]
             like = common(*parts)
             given = torch.stack(
-                torch.broadcast_tensors(*(p.to(like) for p in parts)), -1
+                torch.broadcast_tensors(*(onto(p, like) for p in parts)), -1
             ).unflatten(-1, (count, dims))
         tensor = real_tensor(given, "distributed")
         if tensor.shape[-2:] != (count, dims):

@@ -4,12 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrel.checks import real_tensor
 from torchrel.errors import InputError
-from torchrel.structures.structure import Structure, common
+from torchrel.structures.structure import Structure, common, onto
 
 
 def _tensor(value: Any) -> Tensor:
@@ -39,7 +40,7 @@ class Loads:
             like = common(*entries.values())
             return Loads(
                 list(entries),
-                torch.stack(torch.broadcast_tensors(*(v.to(like) for v in entries.values()))),
+                torch.stack(torch.broadcast_tensors(*(onto(v, like) for v in entries.values()))),
             )
         if (
             isinstance(loads, Sequence)
@@ -57,12 +58,15 @@ class Loads:
             )
         return Loads(list(range(count * width)), tensor.flatten(-2).movedim(-1, 0))
 
+    @property
+    def index(self) -> Tensor:
+        return torch.from_numpy(np.array(self.dofs)).to(self.values.device, non_blocking=True)
+
     def dense(self, size: int) -> Tensor:
         """[..., size]"""
-        rows = torch.tensor(self.dofs, device=self.values.device)
         return (
             self.values.new_zeros(size, *self.values.shape[1:])
-            .index_add(0, rows, self.values)
+            .index_add(0, self.index, self.values)
             .movedim(0, -1)
         )
 
@@ -96,6 +100,6 @@ def superpose(by_pattern: Tensor, *factors: Any) -> Tensor:
         )
     tensors = [_tensor(factor) for factor in factors]
     like = common(by_pattern, *tensors)
-    weights = torch.stack(torch.broadcast_tensors(*(t.to(like) for t in tensors)))
+    weights = torch.stack(torch.broadcast_tensors(*(onto(t, like) for t in tensors)))
     product = by_pattern.to(like).reshape(len(factors), -1).T @ weights.reshape(len(factors), -1)
     return product.T.reshape((*weights.shape[1:], *by_pattern.shape[1:]))

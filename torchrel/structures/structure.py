@@ -131,8 +131,11 @@ class Structure:
         """A positive value for each element: a number, or a tensor whose last axis is the elements.
 
         In a batch, a value that is not positive gives NaN for its sample, so that a reliability
-        analysis can name the sample, or shorten its step.
+        analysis can name the sample, or shorten its step. So does one on a GPU, where a check
+        would have to wait for the device.
         """
+        if isinstance(value, int | float) and value > 0:
+            return torch.full((), value, dtype=torch.float64, device="cpu")
         tensor = (
             value
             if isinstance(value, Tensor) and value.is_floating_point()
@@ -144,7 +147,7 @@ class Structure:
                 f"{name} has the shape {tuple(tensor.shape)}, but its last axis must be the {count} "
                 f"{self._element}s; for one value in each sample write {name}[:, None]"
             )
-        if tensor.dim() < 2 and not (unbatched(tensor) > 0).all():
+        if tensor.dim() < 2 and tensor.is_cpu and not (unbatched(tensor) > 0).all():
             entry = int((~(unbatched(tensor) > 0)).reshape(-1).nonzero()[0]) % count
             raise InputError(
                 f"the {name} of {self._element} {entry} is not positive; give it a small positive bound"
@@ -166,3 +169,8 @@ def common(*tensors: Tensor) -> Tensor:
     device = next((t.device for t in tensors if not t.is_cpu), tensors[0].device)
     single = any(t.dtype == torch.float32 and t.dim() for t in tensors)
     return torch.empty(0, dtype=torch.float32 if single else torch.float64, device=device)
+
+
+def onto(tensor: Tensor, like: Tensor) -> Tensor:
+    """With the device and the precision of `like`, and no wait for a copy to a GPU."""
+    return tensor.to(like, non_blocking=tensor.is_cpu)

@@ -111,6 +111,7 @@ class Domain(PlaneStress):
 
     def passive(self, density: Tensor) -> Tensor:
         """The density with its passive regions set."""
+        self._per_element(density, "the density")
         empty = self._on("_void", density) | ~self._on("_mask", density)
         return torch.where(empty, 0.0, torch.where(self._on("_solid", density), 1.0, density))
 

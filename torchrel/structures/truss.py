@@ -12,7 +12,7 @@ from torchrel.checks import strict
 from torchrel.storage import FilePath
 from torchrel.structures.bars import Bars, Solved
 from torchrel.structures.loads import Loads
-from torchrel.structures.structure import common
+from torchrel.structures.structure import common, onto
 from torchrel.tables import DataTable
 
 
@@ -99,8 +99,8 @@ class Truss(Bars):
         forces, moved = Loads.parse(self, loads), self._moved_nodes(nodes)
         like = common(area, modulus, forces.values, *([] if moved is None else [moved]))
         lengths = self._on("lengths", like) if moved is None else self._geometry(moved.to(like))[0]
-        area = area.to(like)
-        return TrussState(self._solve(area * (modulus.to(like) / lengths), forces, moved), area)
+        area = onto(area, like)
+        return TrussState(self._solve(area * (onto(modulus, like) / lengths), forces, moved), area)
 
 
 def _labels(table: DataTable, column: str) -> list[tuple[int, int | str]]:

@@ -1,0 +1,57 @@
+"""Measurements that need a process of their own: peak memory, and ranks."""
+
+import contextlib
+import json
+import resource
+import sys
+import time
+
+import numpy as np
+import torch
+from known import BEAM, leaf
+from scipy.linalg import lapack
+
+import torchrel as tr
+
+
+def samples(count, rank=None, folder=None):
+    if rank is not None:
+        torch.distributed.init_process_group(
+            "gloo", f"file://{folder}/store", rank=int(rank), world_size=2
+        )
+    problem = tr.problems.get("cantilever")
+    for size in (2**17, int(count)):  # the first is to warm up
+        design, began = {name: leaf(value) for name, value in BEAM.items()}, time.perf_counter()
+        found = tr.analyze(problem, "conditional", design=design, samples=size)
+        found.pf.backward()
+    return {
+        "seconds": time.perf_counter() - began,
+        "numbers": [found.pf.item(), *(v.grad.item() for v in design.values())],
+    }
+
+
+def topology():
+    times = []
+    problem = tr.problems.get("topology-beam", pf=0.0372, columns=360, rows=120, projection=False)
+    with contextlib.suppress(tr.ConvergenceError):
+        tr.optimize(
+            problem,
+            driver=tr.MMA(max_iterations=8),
+            progress=lambda task, *_: times.append(time.perf_counter()),
+        )
+    domain = tr.structures.Domain(360, 120, supports={(0, 0): "xy", (360, 0): "y"})
+    pattern, bare = domain._sparse.pattern, []
+    for _ in range(3):  # LAPACK alone, on a matrix that is already assembled
+        band, loads, began = (
+            pattern.band(domain._unit),
+            np.ones((pattern.size, 3)),
+            time.perf_counter(),
+        )
+        lapack.dpbtrs(lapack.dpbtrf(band, lower=1, overwrite_ab=1)[0], loads, lower=1)
+        bare.append(time.perf_counter() - began)
+    return {"iteration": float(np.median(np.diff(times))), "bare": float(np.median(bare))}
+
+
+if __name__ == "__main__":
+    found = {"samples": samples, "topology": topology}[sys.argv[1]](*sys.argv[2:])
+    print(json.dumps(found | {"memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}))

@@ -1,0 +1,260 @@
+"""The sections of scripts/benchmark. Short work is timed as the best of several runs."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+
+import numpy as np
+import rivals
+import torch
+from known import BEAM, leaf, ten_bar_forces, ten_bar_probabilities
+from torchrel.problems import get
+from torchrel.problems.ten_bar import TRUSS
+
+import torchrel as tr
+
+AREAS = [7.9, 0.1, 8.1, 3.9, 0.1, 0.1, 5.7983, 5.5154, 3.677, 0.14142]
+BEAM_PROBLEM = get("cantilever", tip_limit=2.145).replace(targets=[])
+TRUSS_PROBLEM = get("ten-bar").replace(targets=[])
+
+
+def timed(work, budget=1.5):
+    """Seconds and the result."""
+    times = []
+    while not times or (sum(times) < budget and len(times) < 30):
+        began = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - began)
+    return min(times), result
+
+
+def row(what, ours, theirs=None, note=""):
+    against = f"  peer {theirs:9.4f} s  {theirs / ours:7.1f} x" if theirs else ""
+    print(f"{what:66} {ours:9.4f} s{against}  {note}", flush=True)
+
+
+def sampling():
+    count, model = 4_000_000, rivals.cantilever(**BEAM)
+    theirs = timed(lambda: rivals.count_failures(model, count))[0]
+    ours = timed(lambda: tr.analyze(BEAM_PROBLEM, "mc", design=BEAM, samples=count))[0]
+    row(
+        "4e6 crude samples, cantilever",
+        ours,
+        theirs,
+        f"{count / ours / 1e6:.1f} against {count / theirs / 1e6:.1f} million a second",
+    )
+    for name, problem, design, count in (
+        ("cantilever", BEAM_PROBLEM, BEAM, 2**21),
+        ("ten-bar", TRUSS_PROBLEM, {"A": AREAS}, 2**19),
+    ):
+        value = timed(
+            lambda p=problem, d=design, n=count: tr.analyze(p, "conditional", design=d, samples=n)
+        )[0]
+        both = timed(
+            lambda p=problem, d=design, n=count: tr.analyze(
+                p, "conditional", design={k: leaf(v) for k, v in d.items()}, samples=n
+            ).pf.backward()
+        )[0]
+        row(f"Pf with its gradient, {name}", both, note=f"{both / value:.2f} x the value alone")
+    A, P = torch.rand(10, 2**14, dtype=torch.float64) + 1, torch.rand(2, 2**14, dtype=torch.float64)
+    general = timed(
+        lambda: TRUSS.solve(area=A.T, modulus=1e4, loads={4: (0, -P[0]), 2: (0, -P[1])}).stress
+    )[0]
+    closed = timed(lambda: torch.stack(ten_bar_forces(A, *P)) / A)[0]
+    row(
+        "16,384 ten-bar solves with random areas",
+        general,
+        note=f"{general / closed:.2f} x the closed form",
+    )
+
+
+def accuracy():
+    rare = {"w": 2.85, "t": 3.93}
+    for name, problem, design, model, error, negligible in (
+        ("cantilever to 1%", BEAM_PROBLEM, BEAM, rivals.cantilever(**BEAM), 0.01, ()),
+        ("ten-bar to 1%", TRUSS_PROBLEM, {"A": AREAS}, rivals.ten_bar(AREAS), 0.01, (4, 8)),
+        ("cantilever near 1e-7 to 5%", BEAM_PROBLEM, rare, rivals.cantilever(**rare), 0.05, ()),
+    ):
+        peers = {
+            "FORM and importance": timed(
+                lambda m=model, e=error, n=negligible: rivals.form_and_importance(m, e, n)
+            )
+        }
+        peers["subset"] = timed(rivals.subset(model, error), 0.5)
+        if design is not rare:
+            peers["crude"] = timed(lambda m=model, e=error: rivals.crude(m, e), 0.5)
+        print(
+            f"{name}; OpenTURNS: "
+            + ", ".join(f"{k} {t:.4f} s (Pf {pf:.3e})" for k, (t, pf) in peers.items())
+        )
+        methods = [tr.Auto(rel_error=error), tr.Importance(rel_error=error, explore=False)]
+        for method in methods + [tr.Conditional(rel_error=error)] * (design is not rare):
+            ours, found = timed(lambda p=problem, m=method, d=design: tr.analyze(p, m, design=d))
+            crude = f"; {peers['crude'][0] / ours:.0f} x crude" if "crude" in peers else ""
+            row(
+                f"  {method.name}, against the best",
+                ours,
+                min(peers.values())[0],
+                f"Pf {found.pf:.3e}{crude}",
+            )
+
+
+def form():
+    tip = BEAM_PROBLEM.replace(
+        response=lambda w, t, X, Y: 4e6 / (2.145 * w * t) * torch.hypot(Y / t**2, X / w**2),
+        capacity=BEAM_PROBLEM.capacity["tip"],
+    )
+    widths = np.linspace(2.5, 2.8, 1000)
+
+    def openturns(w):
+        model = rivals.cantilever(w, BEAM["t"])
+        return rivals.form(model, model.modes[1]).getHasoferReliabilityIndex()
+
+    pystra = timed(lambda: rivals.pystra_tip(**BEAM))[0]
+    loops = [
+        timed(lambda f=f: [f(w) for w in widths[::5]], 0.1)[0] * 5
+        for f in (openturns, lambda w: rivals.pystra_tip(w, BEAM["t"]))
+    ]
+    print(
+        f"1,000 designs in a loop (from 200): OpenTURNS {loops[0]:.2f} s, Pystra {loops[1]:.2f} s"
+    )
+    for label, method in (("with", tr.Form()), ("without", tr.Form(probes=0, curvature=False))):
+        row(
+            f"one FORM against Pystra, {label} the search for more points",
+            timed(lambda m=method: tr.analyze(tip, m, design=BEAM))[0],
+            pystra,
+        )
+        row(
+            f"1,000 designs against the faster loop, {label} it",
+            timed(lambda m=method: tr.sweep(tip, {"w": widths}, m, design=BEAM))[0],
+            min(loops),
+        )
+    for name, event, count in (("200 in series", tr.Series(), 200), ("3 of 100", tr.KofN(3), 100)):
+        row(
+            f"MSR with gradients, {name}",
+            timed(
+                lambda e=event, n=count: tr.MSR(e, leaf([5.0] * n), correlation=0.5).pf.backward()
+            )[0],
+        )
+
+
+def optimization():
+    tr.optimize(get("cantilever"))  # imports
+    ours, best = timed(lambda: tr.optimize(get("ten-bar"), check=False))
+    theirs, areas = timed(lambda: rivals.optimize_ten_bar(AREAS, TRUSS.lengths.numpy(), 2**16))
+    sums = [ten_bar_probabilities(a)[0] for a in (best.design["A"], areas)]
+    row(
+        "ten-bar optimization",
+        ours,
+        theirs,
+        f"{best.cost:.1f} lb at {sums[0]:.5f} against {0.1 * areas @ TRUSS.lengths.numpy():.1f} at {sums[1]:.5f}",
+    )
+    for command in (["--help"], ["optimize", "ten-bar"]):
+        row(
+            "torchrel " + " ".join(command),
+            timed(
+                lambda c=command: subprocess.run(
+                    [sys.executable, "-m", "torchrel", *c], check=True, capture_output=True
+                )
+            )[0],
+        )
+
+
+def child(*arguments, **environment):
+    command = [
+        sys.executable,
+        os.path.join(os.path.dirname(__file__), "child.py"),
+        *map(str, arguments),
+    ]
+    return subprocess.Popen(
+        command, stdout=subprocess.PIPE, text=True, env=os.environ | environment
+    )
+
+
+def answer(process):
+    return json.loads(process.communicate()[0])
+
+
+def scaling():
+    for count in (10**7, 10**8):
+        found = answer(child("samples", count))
+        row(
+            f"{count:.0e} conditional samples with gradients",
+            found["seconds"],
+            note=f"peak memory {found['memory']:.0f} MB",
+        )
+    one = answer(child("samples", 3 * 10**7, OMP_NUM_THREADS="1"))
+    with tempfile.TemporaryDirectory() as folder:
+        ranks = [
+            child("samples", 3 * 10**7, rank, folder, OMP_NUM_THREADS="1", GLOO_SOCKET_IFNAME="lo")
+            for rank in (0, 1)
+        ]
+        two, _ = map(answer, ranks)
+    gap = max(abs(a / b - 1) for a, b in zip(one["numbers"], two["numbers"], strict=True))
+    row(
+        "two one-thread ranks against one",
+        two["seconds"],
+        one["seconds"],
+        f"results differ by {gap:.0e}",
+    )
+
+
+def structures():
+    seconds, best = timed(lambda: tr.optimize(get("topology-beam", pf=0.0372)))
+    row(
+        "topology, series, 112 x 40, with its check",
+        seconds,
+        note=f"volume {best.cost:.1%}, met {best.check.met}",
+    )
+    found = answer(child("topology"))
+    row(
+        "topology, one iteration on 360 x 120",
+        found["iteration"],
+        note=f"{found['iteration'] / found['bare']:.2f} x the bare {found['bare']:.2f} s; peak memory {found['memory']:.0f} MB",
+    )
+
+
+def wingbox():
+    for zones in (0, 20):
+        seconds, best = timed(lambda z=zones: tr.optimize(get("wingbox", zones=z)))
+        row(
+            f"wingbox, zones={zones}",
+            seconds,
+            note=f"{best.baseline.cost:.1f} to {best.cost:.1f} lb, {best.assessments} assessments, met {best.check.met}",
+        )
+
+
+def compile():
+    def run(**more):
+        return timed(
+            lambda: tr.analyze(
+                TRUSS_PROBLEM, "conditional", design={"A": AREAS}, samples=2**24, **more
+            ),
+            0,
+        )
+
+    (plain, _), (first, found), (again, _) = run(), run(compile=True), run(compile=True)
+    row(
+        "2^24 ten-bar samples, compiled, again",
+        again,
+        note=f"plain {plain:.1f} s, with compiling {first:.1f} s; {found.notes}",
+    )
+    row("the same with a float32 model", run(dtype=torch.float32)[0])
+
+
+if __name__ == "__main__":
+    sections = {
+        f.__name__: f
+        for f in (sampling, accuracy, form, optimization, scaling, structures, wingbox, compile)
+    }
+    if unknown := set(sys.argv[1:]) - set(sections):
+        sys.exit(f"unknown section {unknown.pop()!r}; choose from: {', '.join(sections)}")
+    print(
+        f"{platform.machine()}, {os.cpu_count()} cores; torch {torch.__version__}, OpenTURNS {rivals.ot.__version__}, Pystra {rivals.pystra.__version__}"
+    )
+    for name in sys.argv[1:] or sections:
+        sections[name]()
