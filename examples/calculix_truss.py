@@ -3,7 +3,8 @@
     scripts/run optimize examples/calculix_truss.py --out truss-study
 
 Each run gets a folder under `folder`, and the journal there keeps its result, so that a repeated or
-resumed study runs nothing twice. `--set solver=torchrel` solves the same truss with our own elements.
+resumed study runs nothing twice. `--set solver=torchrel` solves the same truss with our own
+elements.
 """
 
 from concurrent.futures import ThreadPoolExecutor

@@ -32,7 +32,7 @@ def problem(n=60):
 
     return tr.Problem(
         design={"x": tr.Design(torch.ones(n, n), bounds=(0, 1))},
-        random={"H": tr.Normal(mean=0, std=0.2), "V": tr.Normal(mean=-1, std=0.1)},
+        random={"H": tr.Normal(mean=-0.2, std=0.1), "V": tr.Normal(mean=-1, std=0.1)},
         continuation={"sharpness": [0, 2, 4, 8]},
         prepare=prepare,
         response=response,

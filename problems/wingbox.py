@@ -2,10 +2,11 @@
 
 The thesis leaves these open, and they are assumed here:
 - There is no sweep: the quarter-chord line is straight and normal to the root.
-- The spars are as thick as the skins. There are 20 ribs of 0.1 in, evenly spaced, the last at the tip.
+- The spars are as thick as the skins. There are 20 ribs of 0.1 in, evenly spaced, the last at the
+  tip.
 - E = 10.3e6 psi, ν = 0.33 and the density is 0.102 lb/in³. The ribs count in the weight.
-- Half the lift acts along the front spar, and half over the chord. Ribs and stringers, which are not
-  all modelled, would carry that half to the spars, so it is put on the spars directly.
+- Half the lift acts along the front spar, and half over the chord. Ribs and stringers, which are
+  not all modelled, would carry that half to the spars, so it is put on the spars directly.
 - Stress is taken at the elements' centres, and the tip displacement is the tip section's mean.
 """
 
@@ -74,7 +75,7 @@ class Wingbox:
     def zones(self, count: int) -> np.ndarray:
         """Each element's zone: `count`/2 bays of skin, as many of spar, and last the ribs."""
         bay = np.minimum(self.along * (count // 2), count // 2 - 1).astype(int)
-        return np.minimum(bay + self.part * (count // 2), count)
+        return np.asarray(np.minimum(bay + self.part * (count // 2), count))
 
 
 def problem(zones: int = 0, stations: int = 100, across: int = 14, up: int = 5) -> tr.Problem:

@@ -59,7 +59,8 @@ def ten_bar_forces(A, P1, P2):
 def ten_bar_probabilities(A, power=18, heavier=1.0):
     """The sum and the system, in NumPy on SciPy's Sobol points.
 
-    For small probabilities, each load is drawn from a Gumbel `heavier` times as wide, and reweighted.
+    For small probabilities, each load is drawn from a Gumbel `heavier` times as wide, and
+    reweighted.
     """
     p = stats.qmc.Sobol(26, rng=1).random_base2(power).T
     scale = 0.1 * (100 / 1.5) * 6**0.5 / np.pi

@@ -64,7 +64,7 @@ def _explain_call(
 def real_tensor(value: Any, name: str) -> Tensor:
     """`value` as a float64 tensor. A tensor keeps its device and its gradient."""
     if isinstance(value, Tensor):
-        return value.to(torch.float64)
+        return value if value.dtype == torch.float64 else value.to(torch.float64)
     try:
         if isinstance(value, list | tuple) and any(isinstance(v, Tensor) for v in value):
             parts = [real_tensor(v, name) for v in value]

@@ -28,14 +28,14 @@ S = TypeVar("S", bound=Settings)
 
 def choose(method: Any, options: Mapping[str, Any], known: Mapping[str, type[S]]) -> S:
     """The settings that `method` stands for, with `options` laid over them."""
-    if isinstance(method, str):
-        method = known[one_of(method, "method", known)]()
-    if not isinstance(method, tuple(known.values())):
+    settings: Any = known[one_of(method, "method", known)]() if isinstance(method, str) else method
+    if type(settings) not in known.values():
         raise InputError(f"{method!r} is not a method for this call; {suggest('', known)}")
-    fields = [field.name for field in dataclasses.fields(method)]  # type: ignore[arg-type]
+    fields = [field.name for field in dataclasses.fields(settings)]
     for key in options:
         if key not in fields:
             raise ArgumentError(
-                f"method {method.name!r} has no setting {key!r}; {suggest(key, fields)}"
+                f"method {settings.name!r} has no setting {key!r}; {suggest(key, fields)}"
             )
-    return dataclasses.replace(method, **options) if options else method  # type: ignore[type-var]
+    chosen: S = dataclasses.replace(settings, **options) if options else settings
+    return chosen

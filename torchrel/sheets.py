@@ -53,7 +53,8 @@ class Sheet:
             return
         text = io.StringIO(self.source, newline=None)
         if self.delimiter == SPACES:
-            yield from ((number, list(line.split())) for number, line in enumerate(text, 1))
+            for number, line in enumerate(text, 1):
+                yield number, list(line.split())
             return
         reader, number = (
             csv.reader(text, delimiter=self.delimiter or "\x1f", skipinitialspace=True),
@@ -63,7 +64,8 @@ class Sheet:
             for cells in reader:
                 if reader.line_num > number and _swallows_rows(cells, self.delimiter):
                     raise InputError(
-                        f"{self.name}, row {number}: a quotation mark is not closed; close or remove it"
+                        f"{self.name}, row {number}: a quotation mark is not closed; close or "
+                        "remove it"
                     )
                 yield number, list(cells)
                 number = reader.line_num + 1
@@ -113,7 +115,8 @@ def sheets_of(path: Path, encoding: str | None) -> list[Sheet]:
 def _require_size(path: Path, size: int) -> None:
     if size > LARGEST:
         raise InputError(
-            f"{path} holds {size / 2**20:,.0f} MiB, and the limit is {LARGEST >> 20} MiB; keep only "
+            f"{path} holds {size / 2**20:,.0f} MiB, and the limit is {LARGEST >> 20} MiB; keep "
+            "only "
             "the columns you need, or pass the numbers as an array"
         )
 
@@ -171,7 +174,8 @@ def _worksheets(path: Path, raw: bytes) -> list[Sheet]:
         raise
     except Exception as error:
         raise InputError(
-            f"{path} is not a readable xlsx file ({type(error).__name__}); save it again as xlsx or CSV"
+            f"{path} is not a readable xlsx file ({type(error).__name__}); save it again as xlsx "
+            "or CSV"
         ) from None
     return sheets
 

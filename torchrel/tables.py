@@ -20,7 +20,8 @@ from torchrel.storage import FilePath, write_atomically
 _SEARCHED = 200  # rows in which the header must stand
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "mac_roman", "cp850", "cp932", "gbk")
 _SUMMARY = re.compile(
-    r"(grand |sub ?)?(totals?|sum|summe|gesamt|mean|average|avg|mittelwert|moyenne|median|std\.? ?dev\w*|min(imum)?|max(imum)?|count)\W*"
+    r"(grand |sub ?)?(totals?|sum|summe|gesamt|mean|average|avg|mittelwert|moyenne|median"
+    r"|std\.? ?dev\w*|min(imum)?|max(imum)?|count)\W*"
 )
 
 
@@ -71,7 +72,8 @@ class DataTable:
             named = {_plain(s.name): s for s in sheets if not isinstance(s.source, str)}
             if _plain(sheet) not in named:
                 raise InputError(
-                    f"{path} has no sheet {sheet!r}; {suggest(sheet, (s.name for s in named.values()))}"
+                    f"{path} has no sheet {sheet!r}; "
+                    f"{suggest(sheet, (s.name for s in named.values()))}"
                 )
             sheets = [named[_plain(sheet)]]
         chosen, at = self._choose(sheets, columns)
@@ -89,7 +91,8 @@ class DataTable:
             guesses = [top[at][1] for _, top in tops if (at := _header_row(top, ())) is not None]
             if not guesses or not columns:
                 raise InputError(
-                    f"{self.path} has no header above rows of numbers; put the columns' names in a row over them"
+                    f"{self.path} has no header above rows of numbers; put the columns' names in "
+                    "a row over them"
                 )
             header = max(guesses, key=len)
             missing = next((c for c in columns if not _matches(header, c)), columns[0])
@@ -98,11 +101,12 @@ class DataTable:
             )
         if len(found) > 1 and not isinstance(sheets[0].source, str):
             raise InputError(
-                f"{self.path} has such a table on the sheets {[s.name for s, _, _ in found]}; name one with sheet"
+                f"{self.path} has such a table on the sheets {[s.name for s, _, _ in found]}; "
+                "name one with sheet"
             )
 
         def fit(candidate: tuple[Sheet, int, list[Line]]) -> tuple[bool, int]:
-            sheet, at, top = candidate
+            _, at, top = candidate
             width, rows = len(top[at][1]), [cells for _, cells in top[at + 1 :]]
             full = sum(len(cells) == width and any(map(_is_number, cells)) for cells in rows)
             return full > len(rows) / 2, width
@@ -118,7 +122,8 @@ class DataTable:
         for number, cells in self._rows:
             if len(cells) > len(self._header):
                 raise InputError(
-                    f"{self.path}, row {number}, column {len(cells)}: {cells[-1]!r} stands under no "
+                    f"{self.path}, row {number}, column {len(cells)}: {cells[-1]!r} stands under "
+                    "no "
                     "name; name that column, or look for a delimiter inside a cell"
                 )
 
@@ -162,7 +167,8 @@ class DataTable:
         filled = max((n for n, (_, cell) in enumerate(cells, 1) if cell != ""), default=len(cells))
         if ragged and filled < len(cells):
             self.notes.append(
-                f"Column {column!r} is empty from row {cells[filled][0]} on; those rows were left out."
+                f"Column {column!r} is empty from row {cells[filled][0]} on; those rows were "
+                "left out."
             )
             cells = cells[:filled]
         for number, row in self._rows[max(0, len(cells) - 8) : len(cells)]:
@@ -174,7 +180,10 @@ class DataTable:
                 raise self.error(
                     number,
                     column,
-                    f"the row is labelled {label[0]!r}, so it seems to be no sample; delete or relabel it",
+                    (
+                        f"the row is labelled {label[0]!r}, so it seems to be no sample; delete or "
+                        "relabel it"
+                    ),
                 )
         found = [
             {".": cell, ",": cell} if isinstance(cell, float) else readings(cell)

@@ -73,7 +73,7 @@ def sampling():
 
 
 def accuracy():
-    rare = {"w": 2.85, "t": 3.93}
+    rare = {"w": 2.82, "t": 3.87}
     for name, problem, design, model, error, negligible in (
         ("cantilever to 1%", BEAM_PROBLEM, BEAM, rivals.cantilever(**BEAM), 0.01, ()),
         ("ten-bar to 1%", TRUSS_PROBLEM, {"A": AREAS}, rivals.ten_bar(AREAS), 0.01, (4, 8)),
@@ -151,7 +151,11 @@ def optimization():
         "ten-bar optimization",
         ours,
         theirs,
-        f"{best.cost:.1f} lb at {sums[0]:.5f} against {0.1 * areas @ TRUSS.lengths.numpy():.1f} at {sums[1]:.5f}",
+        (
+            f"{best.cost:.1f} lb at {sums[0]:.5f} against "
+            f"{0.1 * areas @ TRUSS.lengths.numpy():.1f} "
+            f"at {sums[1]:.5f}"
+        ),
     )
     for command in (["--help"], ["optimize", "ten-bar"]):
         row(
@@ -214,7 +218,10 @@ def structures():
     row(
         "topology, one iteration on 360 x 120",
         found["iteration"],
-        note=f"{found['iteration'] / found['bare']:.2f} x the bare {found['bare']:.2f} s; peak memory {found['memory']:.0f} MB",
+        note=(
+            f"{found['iteration'] / found['bare']:.2f} x the bare {found['bare']:.2f} s; peak "
+            f"memory {found['memory']:.0f} MB"
+        ),
     )
 
 
@@ -224,7 +231,10 @@ def wingbox():
         row(
             f"wingbox, zones={zones}",
             seconds,
-            note=f"{best.baseline.cost:.1f} to {best.cost:.1f} lb, {best.assessments} assessments, met {best.check.met}",
+            note=(
+                f"{best.baseline.cost:.1f} to {best.cost:.1f} lb, {best.assessments} "
+                f"assessments, met {best.check.met}"
+            ),
         )
 
 
@@ -254,7 +264,8 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"unknown section {unknown.pop()!r}; choose from: {', '.join(sections)}")
     print(
-        f"{platform.machine()}, {os.cpu_count()} cores; torch {torch.__version__}, OpenTURNS {rivals.ot.__version__}, Pystra {rivals.pystra.__version__}"
+        f"{platform.machine()}, {os.cpu_count()} cores; torch {torch.__version__}, OpenTURNS "
+        f"{rivals.ot.__version__}, Pystra {rivals.pystra.__version__}"
     )
     for name in sys.argv[1:] or sections:
         sections[name]()

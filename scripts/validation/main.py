@@ -103,7 +103,8 @@ def seeds():
     runs = spread(one_seed, [(seed,) for seed in range(10)])
     for name, (first, most) in runs[0].items():
         print(
-            f"{name}: {first:.6g} at seed 0, at worst {max(run[name][0] for run in runs):.6g} of ten; limit {most:g}"
+            f"{name}: {first:.6g} at seed 0, at worst {max(run[name][0] for run in runs):.6g} of "
+            f"ten; limit {most:g}"
         )
     return all(value <= most for run in runs for value, most in run.values())
 
@@ -146,13 +147,17 @@ def coverage():
     shares = [found[0] for found in spread(covers, [(*case, 200) for case in COVERED])]
     for (name, method), share in zip(COVERED, shares, strict=True):
         print(
-            f"{name}, {method.name} {getattr(method, 'points', '')}: {share:.1%} of 200 intervals cover",
+            (
+                f"{name}, {method.name} {getattr(method, 'points', '')}: {share:.1%} of 200 "
+                "intervals cover"
+            ),
             flush=True,
         )
     hard = spread(covers, [(name, "auto", 10) for name in HARD])
     for name, (share, worst, evaluations, exact) in zip(HARD, hard, strict=True):
         print(
-            f"{name} ({exact:.1e}): at worst {worst:.1f} standard errors in ten seeds, {share:.0%} cover, {evaluations:,} evaluations"
+            f"{name} ({exact:.1e}): at worst {worst:.1f} standard errors in ten seeds, "
+            f"{share:.0%} cover, {evaluations:,} evaluations"
         )
     return min(shares) >= 0.9 and max(found[1] for found in hard) <= 4
 
@@ -291,12 +296,15 @@ def calculix():
         )
         theirs = ccx.tip_displacement(box, thickness, Path(folder))
         print(
-            f"wingbox tip on {len(box.shell.nodes)} nodes: {ours:.3f} in; CalculiX {theirs:.3f}; beam theory {ccx.beam_theory(0.41, 0.308):.3f}"
+            f"wingbox tip on {len(box.shell.nodes)} nodes: {ours:.3f} in; CalculiX {theirs:.3f}; "
+            f"beam theory {ccx.beam_theory(0.41, 0.308):.3f}"
         )
         problem = runpy.run_path("examples/calculix_truss.py")["problem"]
         outside, own = (tr.optimize(problem(solver, folder)) for solver in ("calculix", "torchrel"))
     print(
-        f"three-bar truss: {outside.cost:.4f} kg in {outside.evaluations + outside.check.evaluations} CalculiX runs; {own.cost:.4f} kg with our elements"
+        f"three-bar truss: {outside.cost:.4f} kg in "
+        f"{outside.evaluations + outside.check.evaluations} CalculiX runs; {own.cost:.4f} kg "
+        "with our elements"
     )
     return abs(ours / theirs - 1) < 0.03 and abs(outside.cost / own.cost - 1) < 0.003
 

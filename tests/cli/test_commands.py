@@ -32,7 +32,10 @@ def cli(capsys, tmp_path, monkeypatch):
 
 
 def test_help_and_list_need_no_torch():
-    code = "import sys; from torchrel.cli import run; run(['--help']); run(['list']); run(['--version']); assert 'torch' not in sys.modules"
+    code = (
+        "import sys; from torchrel.cli import run; run(['--help']); run(['list']); "
+        "run(['--version']); assert 'torch' not in sys.modules"
+    )
     output = subprocess.run(
         [sys.executable, "-c", code], check=True, capture_output=True, text=True
     ).stdout
@@ -130,7 +133,8 @@ def test_fit_and_responses(cli, tmp_path):
     )
     result = json.loads(
         cli(
-            "fit data.csv --column stress --capacity Normal(mean=120,std=5) --pf 1e-5 --extrapolate --json"
+            "fit data.csv --column stress --capacity Normal(mean=120,std=5) --pf 1e-5 "
+            "--extrapolate --json"
         )[1]
     )
     assert (

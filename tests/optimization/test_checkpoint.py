@@ -26,8 +26,8 @@ def interrupted_after(problem, calls):
         ("auto", None, 30),
         ("sampling", None, 20),
         ("ria", None, 15),
-        ("sora", None, 22),
-        ("pma", "mma", 70),
+        ("sora", None, 16),
+        ("pma", "mma", 40),
         ("deterministic", "adam", 200),
     ],
 )

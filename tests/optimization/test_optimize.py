@@ -185,9 +185,9 @@ def test_four_sigma_design():
 
 
 def test_esd_comes_as_close_as_the_paper():
-    best = tr.optimize(get("nonlinear-2d"), "esd", gain=50, check=False)
+    best = tr.optimize(get("nonlinear-2d"), "esd", check=False)
     assert [value.item() for value in best.design.values()] == pytest.approx(
-        [4.6176, 1.8243], abs=0.011
+        [4.6176, 1.8243], abs=0.003
     )
     exempt = tr.optimize(beam(on="each", pf=1e-4), "esd", exempt=["stress", "tip"], check=False)
     assert beam_probabilities(*(v.item() for v in exempt.design.values()))[0] == pytest.approx(

@@ -127,8 +127,7 @@ def integration_rule(
     if not loadings.shape[1]:
         return Rule(beta.new_zeros(1, 0), beta.new_ones(1), 0.0, beta.new_ones(1))
     with torch.no_grad():
-        rule = _trapezoid(beta, loadings, probability, size) or _sobol(beta, loadings, probability)
-    return rule
+        return _trapezoid(beta, loadings, probability, size) or _sobol(beta, loadings, probability)
 
 
 def _trapezoid(

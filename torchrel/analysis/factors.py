@@ -77,7 +77,9 @@ class Factors:
         return self.goals.from_margins(values - factor)[row] * self.weights
 
     def factor(self, row: int, pf: float, smooth: bool = True, start: float = 1.0) -> Tensor:
-        """s*, differentiable. If not `smooth`, a count's value is the order statistic of equation 6."""
+        """s*, differentiable. If not `smooth`, a count's value is the order statistic of equation
+        6.
+        """
         if self.conditional:
             return solve_factor(
                 lambda s: self._terms(row, s, self.values).sum(), pf, self.weights.new_tensor(start)
@@ -97,7 +99,8 @@ class Factors:
             terms = self._terms(row, at, self.values.detach())
             if not (seen := float(terms.detach().sum() ** 2 / (terms.detach() ** 2).sum())) >= 9.5:
                 raise InputError(
-                    f"{len(terms):,} samples hold only {seen if seen > 0 else 0:.0f} failures (in effect) at Pf = {pf:.3g}, "
+                    f"{len(terms):,} samples hold only {seen if seen > 0 else 0:.0f} failures "
+                    f"(in effect) at Pf = {pf:.3g}, "
                     "and ten are needed; use more samples, extrapolate, or use method 'auto'"
                 )
             if self.conditional:

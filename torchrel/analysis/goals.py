@@ -41,7 +41,8 @@ class Goals:
         self._given_capacities = [Diagram(gate, range(len(self.modes))) for gate in self.gates]
         if self.needs_survival and instance.statement.counts_failed_runs:
             raise InputError(
-                "with Not in an event, a run whose modes all fail could count as safe; use on_failure='raise'"
+                "with Not in an event, a run whose modes all fail could count as safe; use "
+                "on_failure='raise'"
             )
         self.with_system = True
         """Whether the system must be accurate even where no target is on it."""
@@ -119,14 +120,14 @@ class Goals:
         events = [diagram.probability(p, q)[None] for diagram in diagrams]
         return torch.cat([p, p.sum(0, keepdim=True), *events])
 
-    def from_margins(self, margins: Tensor) -> Tensor:
+    def from_margins(self, margins: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """Every row's indicator, from the modes' margins [modes, n]."""
-        failed = (margins <= 0).to(margins.dtype)
+        failed = (margins <= 0).to(dtype)
         count = failed.sum(0, keepdim=True)
         events = [
             count.clamp(max=1)
             if gate == self._any_mode
-            else (gate.margin(margins)[None] <= 0).to(margins.dtype)
+            else (gate.margin(margins)[None] <= 0).to(dtype)
             for gate in self.gates
         ]
         return torch.cat([failed, count, *events])

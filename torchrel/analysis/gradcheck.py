@@ -68,7 +68,10 @@ class GradientCheck(Printable, Storable):
             Table(("Pf of", "by", "autograd", "differences", "error", ""), rows, limit=len(rows)),
             "\n".join(
                 [
-                    f"{self.problem}: by {self.method}, the gradients {verdict}; the largest relative error is {self.max_error:.1e}.",
+                    (
+                        f"{self.problem}: by {self.method}, the gradients {verdict}; the largest "
+                        f"relative error is {self.max_error:.1e}."
+                    ),
                     *self.notes,
                 ]
             ),

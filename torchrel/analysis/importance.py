@@ -40,7 +40,7 @@ class Importance(CountedSampler):
 
     def _sample(self, instance: Instance, goals: Goals, request: Request) -> Integration:
         integration, most = self._prepare(instance, goals, request)
-        integration.refine(request.rel_error, most, first_round(instance) // 2)
+        integration.refine(request.rel_error, most, max(128, first_round(instance) // 4))
         return integration
 
     def _prepare(

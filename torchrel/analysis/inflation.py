@@ -69,7 +69,8 @@ class Inflation:
         )
         if not squared > 0:
             raise InputError(
-                f"no inflation gives Pf = {pf:g} in this model; choose one nearer {self.current:.3g}"
+                f"no inflation gives Pf = {pf:g} in this model; choose one nearer "
+                f"{self.current:.3g}"
             )
         return math.sqrt(squared)
 
@@ -99,6 +100,7 @@ def equivalent_std(
         model = Inflation.fit(found.pf[row], delta, other) if found.resolved[row] else None
     if model is None:
         raise ConvergenceError(
-            "Pf is too small to sample or does not grow with the deviations, so it cannot be modelled"
+            "Pf is too small to sample or does not grow with the deviations, so it cannot be "
+            "modelled"
         )
     return model

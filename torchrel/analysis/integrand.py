@@ -76,7 +76,7 @@ class Integrand(Kernel):
         """A power of two that keeps a chunk's arrays near the processor, or a GPU busy."""
         width = self.dims + len(self.goals) + len(self.plan.proposal or ())
         width += sum(d.size for d in self.goals.diagrams) if self.plan.conditional else 0
-        values = 2**20 if self.instance.device.type == "cpu" else 2**25
+        values = 2**21 if self.instance.device.type == "cpu" else 2**26
         wanted = self.instance.study.problem.chunk or min(max(values // width, 256), values // 16)
         return 1 << (int(wanted).bit_length() - 1)
 
@@ -135,8 +135,13 @@ class Integrand(Kernel):
 
     def summed(self, rows: Tensor, response: Tensor) -> ChunkSums:
         """With the sums of squares, and a sum that is NaN if any response is."""
-        squares = torch.linalg.vector_norm(rows.detach(), dim=1) ** 2
-        return ChunkSums(by_replicate(rows), [squares, response.detach().sum()])
+        counted = rows.dtype != torch.float64  # whole numbers, which single precision holds exactly
+        squares = (
+            (rows * rows).sum(1).double()
+            if counted
+            else torch.linalg.vector_norm(rows.detach(), dim=1) ** 2
+        )
+        return ChunkSums(by_replicate(rows).double(), [squares, response.detach().sum()])
 
     def values(self, draw: Draw) -> tuple[Tensor, Tensor]:
         """The weighted rows [rows, n], and the responses [modes, n]."""
@@ -181,9 +186,9 @@ class Integrand(Kernel):
         return self.goals.from_probabilities(p, q)
 
     def indicators(self, margins: Tensor, weights: Tensor | None) -> Tensor:
-        rows = self.goals.from_margins(margins.detach())
         if not margins.requires_grad:
-            return rows
+            return self.goals.from_margins(margins, torch.float32)
+        rows = self.goals.from_margins(margins.detach())
         step = self._step(margins, rows, weights)
         p = rows[: len(margins)] + (step - step.detach())
         return self.goals.from_probabilities(p, drawn=True)

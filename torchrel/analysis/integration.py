@@ -114,7 +114,8 @@ class Integration:
                 seen = tally.effective[row].item()
                 what = f"Only {seen:.0f} failures (in effect) of" if seen else "No failure of"
                 notes.append(
-                    f"{what} {goals.label(row)} in {tally.count:,} samples, and {ENOUGH} are needed: "
+                    f"{what} {goals.label(row)} in {tally.count:,} samples, and {ENOUGH} are "
+                    "needed: "
                     f"rely on its upper bound, {interval[row, 1]:.2e}, and not on its estimate."
                 )
         converged = rel_error is None or shortfall <= 1

@@ -79,8 +79,9 @@ def descend(walker: Walker, u: Tensor, margins: Tensor, length: int, rarest: flo
     while True:
         score = walker.score(margins)
         ordered = score.sort(0).values
-        # The level lies just under the first point that is no seed, which keeps the product unbiased
-        # (Bréhier et al. 2016). On a plateau with few points under it, the plateau is kept whole.
+        # The level lies just under the first point that is no seed, which keeps the product
+        # unbiased (Bréhier et al. 2016). On a plateau with few points under it, the plateau is kept
+        # whole.
         edge = ordered[seeds]
         under = (ordered < edge).sum(0)
         strict = (under > seeds // 2) | ((edge == ordered[-1]) & (under > 0))

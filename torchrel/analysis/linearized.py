@@ -88,6 +88,11 @@ class Linearized:
             if self.approximation == "sum":
                 return normal_cdf(-self.beta[used]).sum()
             return series_bounds(self.beta[used], self.alpha[used] @ self.alpha[used].T, 2)[1]
+        if self.approximation == "independent-sensitivities" and self.like is not None:
+            exact, guess = (
+                self.like.system(gate, independent)[0].pf for independent in (False, True)
+            )
+            return self._msr(gate, independent=True) * exact / guess  # exact once β has settled
         pf = self._msr(gate, independent=self.approximation == "independent")
         if self.approximation == "independent-sensitivities":
             guess = self._msr(gate, independent=True)

@@ -19,7 +19,8 @@ from torchrel.probability.streams import Key
 from torchrel.settings import Settings
 
 TOLERANCE = 0.01
-"""A target counts as met up to three standard errors above it, or this share of it if that is more."""
+"""A target counts as met up to three standard errors above it, or this share of it if that is more.
+"""
 
 
 @dataclass(frozen=True, kw_only=True)

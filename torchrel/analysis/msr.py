@@ -72,7 +72,9 @@ class GaussianSystem:
         return self._given(scores_given(beta, loadings, self._rule.nodes)) @ self._rule.weights
 
     def _nearby(self, beta: Tensor) -> Tensor:
-        """The probability at other β on the same nodes, which is smooth in them even for Sobol points."""
+        """The probability at other β on the same nodes, which is smooth in them even for Sobol
+        points.
+        """
         rule = self._whole_rule
         return self._given(scores_given(beta, self.loadings, rule.nodes)) @ rule.weights
 
@@ -182,7 +184,9 @@ class MSR(GaussianSystem):
         return bits & 1 == 0
 
     def event_vector(self) -> Tensor:
-        """c: 1 for each joint state in the event. State k has component i safe if bit i of k is set."""
+        """c: 1 for each joint state in the event. State k has component i safe if bit i of k is
+        set.
+        """
         return (self._gate.margin(1 - 2 * self._states().to(self._beta.dtype)) <= 0).to(
             self._beta.dtype
         )

@@ -5,6 +5,7 @@ gradient leads to, and subset simulation finds those that are too thin for it to
 the centres so far explain badly becomes the start of another search, or a centre itself.
 """
 
+import dataclasses
 import math
 from dataclasses import dataclass, field
 
@@ -43,7 +44,9 @@ class Regions:
 def find_regions(instance: Instance, goals: Goals, key: Key, explore: bool) -> Regions:
     """If not asked to `explore` the model itself, explore the design points' half-spaces instead."""
     instance = instance.for_search()
-    surfaces = Surfaces.of(instance)
+    surfaces = dataclasses.replace(
+        Surfaces.of(instance), tolerance=0.02
+    )  # a centre need not be exact
     points = _design_points(surfaces, len(goals.modes))
     regions = _at_design_points(instance, goals, points)
     rows = [row for row in goals.floors if explore or not goals.gate(row).is_union]

@@ -53,7 +53,7 @@ class Points:
 
 
 def _dot(a: Array, b: Array) -> Array:
-    product: Array = np.einsum("...i,...i", a, b)
+    product: Array = np.vecdot(a, b)
     return product
 
 
@@ -102,26 +102,26 @@ def nearest_failure(surfaces: Surfaces, at: Points, iterations: int = 100) -> Po
     eye, tolerance = np.eye(surfaces.dims), surfaces.tolerance
     inverse, length = np.tile(eye, (len(at), 1, 1)), np.ones(len(at))
     for iteration in range(iterations + 1):
-        alpha = at.alpha
+        alpha, slope = at.alpha, at.slope
         off_axis = _norm(at.u - _dot(alpha, at.u)[:, None] * alpha)
         usable = _usable(at.g, at.gradient)
-        at.converged = usable & (off_axis < tolerance * 4) & (np.abs(at.g) < tolerance * at.slope)
+        at.converged = usable & (off_axis < tolerance * 4) & (np.abs(at.g) < tolerance * slope)
         rows = np.flatnonzero(usable & ~at.converged & (length > 1e-6) & (_norm(at.u) < HORIZON))
         if not len(rows) or iteration == iterations:
             break
-        now, metric = at[rows], inverse[rows]
-        normal = now.gradient / now.slope[:, None]  # g is scaled to a slope of 1 throughout
-        along, distance = _times(metric, normal), now.g / now.slope
+        now, metric, slope = at[rows], inverse[rows], slope[rows]
+        normal = -alpha[rows]  # g is scaled to a slope of 1 throughout
+        along, distance = _times(metric, normal), now.g / slope
         multiplier = (distance - _dot(along, now.u)) / _dot(along, normal)
         step = -_times(metric, now.u) - multiplier[:, None] * along
         step *= (length[rows] * np.minimum(1, _LONGEST_STEP / _norm(step)))[:, None]
         g, gradient = surfaces.linearize(now.u + step, now.which)
         penalty = 2 * np.maximum(np.abs(multiplier), _norm(now.u)) + 0.1
-        gain = penalty * (np.abs(distance) - np.abs(g) / now.slope) - _dot(now.u + step / 2, step)
+        gain = penalty * (np.abs(distance) - np.abs(g) / slope) - _dot(now.u + step / 2, step)
         # Beside the solution the merit cannot tell a good step from a bad one (Maratos).
         tiny = (_norm(step) < 0.02) & (length[rows] == 1) & (iteration < iterations // 2)
         good = _usable(g, gradient) & ((gain > 0) | tiny)
-        change = step + multiplier[:, None] * (gradient - now.gradient) / now.slope[:, None]
+        change = step + multiplier[:, None] * (gradient - now.gradient) / slope[:, None]
         learn = good & (np.abs(distance) < 1)
         inverse[rows[learn]] = _bfgs(metric[learn], step[learn], change[learn])
         inverse[rows[length[rows] < 0.01]] = eye

@@ -252,7 +252,9 @@ def _by_form(instance: Instance, goals: Goals, row: int, pf: float) -> Tensor:
 
 
 def _bootstrap(deviations: Tensor, seed: int, draws: int = 4000) -> Tensor:
-    """Percentiles of the mean of resampled replicates, widened as Student's t widens a normal interval."""
+    """Percentiles of the mean of resampled replicates, widened as Student's t widens a normal
+    interval.
+    """
     picks = (
         RandomStream(REPLICATES, (seed, 3), deviations.device).points(0, draws) * REPLICATES
     ).long()

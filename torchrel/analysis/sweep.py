@@ -87,7 +87,8 @@ def sweep(
             found = _by_sampling(cases, goals, chosen)
         else:
             raise InputError(
-                "sweep takes method 'form', or 'conditional' or 'mc' with samples=; else call analyze in a loop"
+                "sweep takes method 'form', or 'conditional' or 'mc' with samples=; else call "
+                "analyze in a loop"
             )
     return found[torch.arange(cases.count, device=found.pf.device).reshape(cases.shape)]
 
@@ -124,7 +125,8 @@ class _Cases:
         except (ValueError, RuntimeError):
             shapes = {name: tuple(value.shape) for name, value in given.items()}
             raise InputError(
-                f"the values have the shapes {shapes}, which do not broadcast; for a grid write w[:, None] and t"
+                f"the values have the shapes {shapes}, which do not broadcast; for a grid write "
+                "w[:, None] and t"
             ) from None
         self.first = self._instance({name: value[0] for name, value in self.values.items()})
         self.study.layout = self.first.modes
@@ -165,7 +167,10 @@ class _EveryCase(Kernel):
         self.integrand = Integrand(cases.first, goals, plan)
         self.size = min(self.integrand.chunk_size, 2**13)
         if not (plan.conditional and all(cases.first.capacities.smooth)):
-            self.no_gradient = "a sweep that counts failures has no gradient; use 'conditional', 'form', or analyze"
+            self.no_gradient = (
+                "a sweep that counts failures has no gradient; use 'conditional', 'form', or "
+                "analyze"
+            )
 
     def __call__(self, chunk: Chunk, replicate: int | None = None) -> ChunkSums:
         draw = self.integrand.draw(chunk)
@@ -174,7 +179,7 @@ class _EveryCase(Kernel):
             integrand = copy.copy(self.integrand)
             integrand.instance = instance
             rows, response = integrand.values(draw)
-            terms = rows[self.row]
+            terms = rows[self.row].double()
             return torch.cat(
                 [by_replicate(terms[None])[0], (terms @ terms)[None], response.isnan().sum()[None]]
             )

@@ -117,7 +117,10 @@ def optimize(
     method: Annotated[
         str,
         Option(
-            help="auto, deterministic, sampling, ecard, ecard-scale, ecard-characteristic, ecard-corrected, ria, pma, sora, single-loop, psf, esd."
+            help=(
+                "auto, deterministic, sampling, ecard, ecard-scale, ecard-characteristic, "
+                "ecard-corrected, ria, pma, sora, single-loop, psf, esd."
+            )
         ),
     ] = "auto",
     start: Design = None,
@@ -235,7 +238,10 @@ def fit(
     capacity: Annotated[
         str | None,
         Option(
-            help="Take the column as responses against this capacity: a number, or such as 'Normal(mean=40e3, cov=0.05)'."
+            help=(
+                "Take the column as responses against this capacity: a number, or such as "
+                "'Normal(mean=40e3, cov=0.05)'."
+            )
         ),
     ] = None,
     extrapolate: Annotated[

@@ -49,7 +49,8 @@ def load_problem(name: str, settings: Sequence[str] | None) -> tr.Problem:
         if path.suffix or len(path.parts) > 1:
             raise InputError(f"the file {name} does not exist; check the path")
         raise InputError(
-            f"{name!r} is no built-in problem and no file; {suggest(name, tr.problems.DESCRIPTIONS)}"
+            f"{name!r} is no built-in problem and no file; "
+            f"{suggest(name, tr.problems.DESCRIPTIONS)}"
         )
     module = _imported(path)
     if not hasattr(module, "problem"):

@@ -54,7 +54,8 @@ class Session:
             if taken and not overwrite and not (resume and CHECKPOINT in taken):
                 carry_on = "add --resume, " * (CHECKPOINT in taken)
                 raise StorageError(
-                    f"{folder} already holds {taken[0]}; choose another --out, {carry_on}or add --overwrite"
+                    f"{folder} already holds {taken[0]}; choose another --out, {carry_on}or add "
+                    "--overwrite"
                 )
             try:
                 folder.mkdir(parents=True, exist_ok=True)
@@ -70,7 +71,9 @@ class Session:
 
 @contextlib.contextmanager
 def session(device: str | None, as_json: bool) -> Iterator[Session]:
-    """Under torchrun, joins the other ranks. With JSON, a model's own printing goes to standard error."""
+    """Under torchrun, joins the other ranks. With JSON, a model's own printing goes to standard
+    error.
+    """
     launched = int(os.environ.get("WORLD_SIZE", "1")) > 1 and "RANK" in os.environ
     if launched and device == "cuda":
         device = f"cuda:{os.environ.get('LOCAL_RANK', '0')}"

@@ -52,6 +52,9 @@ class Accumulator:
         self._sources: list[Tensor] = []
         self._jacobian: list[Tensor] = []  # [eager rows, *shape] for each source
         self._unreached = False
+        # Once glibc has freed a block this large, it keeps each chunk's memory for the next, in
+        # place of returning it and faulting it in again. That is a third of a cheap model's time.
+        torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
     def chunks(self) -> Iterator[Chunk]:
         for begin, end in zip(self._rounds, self._rounds[1:], strict=False):

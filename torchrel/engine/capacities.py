@@ -68,11 +68,13 @@ class Capacities:
 
     def apply(self, function: Callable[[Marginal, Tensor], Tensor], rows: Tensor) -> Tensor:
         """`function(marginal, block)` for each mode's block [n, *shape] of `rows`."""
+        if not any(self.modes.shapes.values()):
+            return torch.stack(list(map(function, self.marginals.values(), rows.unbind())))
         count, results = rows.shape[1], []
         blocks = rows.split(self.modes.sizes) if len(self.marginals) > 1 else [rows]
         for (name, marginal), block in zip(self.marginals.items(), blocks, strict=True):
             result = function(marginal, block.T.reshape(count, *self.modes.shapes[name]))
-            results.append(result.reshape(count, len(block)).T)
+            results.append(result.reshape(count, block.shape[0]).T)
         return torch.cat(results) if len(results) > 1 else results[0]
 
     def cdf(self, response: Tensor) -> Tensor:

@@ -51,12 +51,10 @@ class Inputs:
         return copula._bind([self.marginals[name] for name in copula.names], self.device)
 
     def _split(self, points: Tensor) -> dict[str, Tensor]:
-        blocks = (
-            zip(self._shapes.items(), points.split(self._sizes, dim=1), strict=True)
-            if self.dims
-            else ()
-        )
-        return {name: block.reshape(len(points), *shape) for (name, shape), block in blocks}
+        if not any(self._shapes.values()):
+            return dict(zip(self._shapes, points.unbind(1), strict=True))
+        blocks = zip(self._shapes.items(), points.split(self._sizes, dim=1), strict=True)
+        return {name: block.reshape(points.shape[0], *shape) for (name, shape), block in blocks}
 
     def _joined(self, named: Mapping[str, Tensor], names: Sequence[str]) -> Tensor:
         return torch.cat([named[name].reshape(len(named[name]), -1).T for name in names]).T

@@ -25,7 +25,7 @@ def named_tensors(output: Any, role: str, default: str, device: torch.device) ->
                 f"{role} must return a tensor, or a dict of tensors by name, but gave "
                 f"{type(value).__name__} for {name!r}; join a list with torch.stack(..., dim=-1)"
             )
-        if isinstance(value, bool) or str(getattr(value, "dtype", "")).endswith("bool"):
+        if isinstance(value, bool) or getattr(value, "dtype", None) in (torch.bool, bool):
             raise ModelError(
                 f"{role} returned true or false for {name!r}; return the quantity itself"
             )
@@ -59,13 +59,17 @@ class Layout(Modes):
             value = outputs[name]
             if value.shape != (shape if name in self.unsampled else (count, *shape)):
                 raise _wrong_shape(self.role, name, value, count)
-            rows.append(value.expand(count, *shape).reshape(count, size).T)
+            plain = not shape and name not in self.unsampled
+            rows.append(
+                value[None] if plain else value.expand(count, *shape).reshape(count, size).T
+            )
         return torch.cat(rows) if len(rows) > 1 else rows[0].contiguous()
 
 
 def _wrong_shape(role: str, name: str, value: Tensor, count: int) -> ModelError:
     return ModelError(
-        f"{role} returned the shape {tuple(value.shape)} for {name!r} from {count} samples; it must "
+        f"{role} returned the shape {tuple(value.shape)} for {name!r} from {count} samples; it "
+        "must "
         f"be ({count},), or ({count}, k) for a vector mode. Check its broadcasting: X[:, None] * A"
     )
 

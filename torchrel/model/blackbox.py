@@ -159,7 +159,9 @@ class _Call:
         ]
 
     def derivative(self, order: int, x: np.ndarray, lower: np.ndarray | None) -> np.ndarray:
-        """[runs, outputs, moving columns × order]. `lower` is the derivative before, if it is known."""
+        """[runs, outputs, moving columns × order]. `lower` is the derivative before, if it is
+        known.
+        """
         if order == 0:
             return self._values(x)
         if order == 1 and self.box._gradient is not None:
@@ -211,7 +213,8 @@ class _Call:
         }
         if box._shapes is None:
             raise ModelError(
-                f"the first run of {self.role} must succeed, to show its modes, but {outcomes[0].error}"
+                f"the first run of {self.role} must succeed, to show its modes, but "
+                f"{outcomes[0].error}"
             )
         failed_row = np.full(sum(map(math.prod, box._shapes.values())), self._failed_value)
         return np.stack([good.get(n, failed_row) for n in range(len(x))])
@@ -226,7 +229,8 @@ class _Call:
         known = self.box._shapes = self.box._shapes or shapes
         if shapes != known or not shapes:
             raise ModelError(
-                f"{self.role} returned the outputs {shapes} after {known}; return the same ones at every run"
+                f"{self.role} returned the outputs {shapes} after {known}; return the same ones "
+                "at every run"
             )
         return np.concatenate(
             [np.reshape(outputs[k], (*np.shape(outputs[k])[:lead], -1)) for k in known], -1
@@ -273,13 +277,15 @@ class _Call:
             outputs = runner.submit(*call).result() if runner.executor else _vectorized(*call[1:])
         except Exception as error:
             raise ModelError(
-                f"{self.role} failed on {len(x)} samples: {explain(error)}; return NaN for a sample that fails"
+                f"{self.role} failed on {len(x)} samples: {explain(error)}; return NaN for a "
+                "sample that fails"
             ) from error
         if not self.sampled:
             outputs = {name: value[None] for name, value in outputs.items()}
         if any(value.shape[:1] != (len(x),) for value in outputs.values()):
             raise ModelError(
-                f"{self.role} must return arrays with its {len(x)} samples first; drop vectorized=True if it takes one sample"
+                f"{self.role} must return arrays with its {len(x)} samples first; drop "
+                "vectorized=True if it takes one sample"
             )
         return self._flat(outputs, 1)
 
@@ -307,7 +313,8 @@ class _Call:
                 return np.zeros(shape)
             if key not in outputs or np.size(outputs[key]) != math.prod(shape):
                 raise ModelError(
-                    f"gradient must give the derivative of {mode or self.role} by {name}, even if it is 0"
+                    f"gradient must give the derivative of {mode or self.role} by {name}, even "
+                    "if it is 0"
                 )
             return np.reshape(outputs[key], shape)
 
@@ -337,7 +344,8 @@ class _Derivative(torch.autograd.Function):
         ctx: Any, call: _Call, order: int, x: Tensor, known: dict[int, np.ndarray]
     ) -> Tensor:
         ctx.call, ctx.order = call, order
-        # `known` carries the derivatives found so far, so that no backward pass runs the model twice.
+        # `known` carries the derivatives found so far, so that no backward pass runs the model
+        # twice.
         ctx.known = known
         if order not in known:
             known[order] = call.derivative(order, x.detach().cpu().numpy(), known.get(order - 1))

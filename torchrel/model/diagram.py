@@ -85,8 +85,8 @@ class Diagram:
         given: dict[int, Tensor] = {}
         for mode, rank in reversed(list(zip(members, order.argsort(0), strict=True))):
             for node, failed, safe in self._nodes[1].get(mode, ()):
-                branches = (given.get(branch, values[branch]) for branch in (failed, safe))
-                given[node] = torch.where(rank < counts, *branches)
+                yes, no = (given.get(branch, values[branch]) for branch in (failed, safe))
+                given[node] = torch.where(rank < counts, yes, no)
                 values[node] = (weights * given[node]).sum(0)
 
 

@@ -24,7 +24,9 @@ class Gate:
             yield from part.modes() if isinstance(part, Gate) else (part,)
 
     def signs(self, sign: int = 1) -> set[tuple[int, int]]:
-        """(mode, +1) where its failure can bring the event about, (mode, -1) where its survival can."""
+        """(mode, +1) where its failure can bring the event about, (mode, -1) where its survival
+        can.
+        """
         sign = -sign if self.negated else sign
         found = (p.signs(sign) if isinstance(p, Gate) else {(p, sign)} for p in self.parts)
         return set().union(*found)
@@ -125,13 +127,13 @@ class Not(Event):
 
 
 def _sets(kind: str, sets: tuple[Iterable[str | Event], ...]) -> list[list[str | Event]]:
-    lists = [[s] if isinstance(s, str | Event) else list(s) for s in sets]
+    lists: list[list[str | Event]] = [
+        [s] if isinstance(s, str | Event) else sorted(s, key=str) if isinstance(s, set) else list(s)
+        for s in sets
+    ]
     if not lists or not all(lists):
         raise ArgumentError(f"{kind} takes one list of modes for each set: (['a', 'b'], ['c'])")
-    return [
-        sorted(s, key=str) if isinstance(given, set) else s
-        for s, given in zip(lists, sets, strict=True)
-    ]
+    return lists
 
 
 class CutSets(Series):

@@ -53,7 +53,8 @@ class Journal:
             ) from None
         except sqlite3.DatabaseError as error:
             raise StorageError(
-                f"{path} is damaged or is no journal ({error}); restore a copy, or choose another path"
+                f"{path} is damaged or is no journal ({error}); restore a copy, or choose "
+                "another path"
             ) from None
 
     def find(self, kind: str, inputs: Mapping[str, Any]) -> Outcome | None:
@@ -86,7 +87,8 @@ def _prepare(connection: sqlite3.Connection, path: FilePath, identity: str) -> N
                 "INSERT INTO model SELECT ? WHERE NOT EXISTS (SELECT * FROM model)", (identity,)
             )
             connection.execute(
-                "CREATE TABLE IF NOT EXISTS runs (kind TEXT, inputs TEXT, outputs TEXT, error TEXT, "
+                "CREATE TABLE IF NOT EXISTS runs (kind TEXT, inputs TEXT, outputs TEXT, error "
+                "TEXT, "
                 "attempts INTEGER, PRIMARY KEY (kind, inputs))"
             )
             connection.execute(f"PRAGMA application_id = {_APPLICATION}")
@@ -95,7 +97,8 @@ def _prepare(connection: sqlite3.Connection, path: FilePath, identity: str) -> N
         raise StorageError(f"{path} is a database, but no torchrel journal; choose another path")
     if (version := one("PRAGMA user_version")) > _VERSION:
         raise StorageError(
-            f"the journal {path} has format version {version}, which this torchrel does not know; upgrade torchrel"
+            f"the journal {path} has format version {version}, which this torchrel does not "
+            "know; upgrade torchrel"
         )
     if (stored := one("SELECT identity FROM model")) != identity:
         raise StorageError(

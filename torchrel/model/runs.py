@@ -112,7 +112,8 @@ class Runner:
         role: str,
         counts: Counts,
     ) -> list[Outcome]:
-        """Every row's outcome: from the journal, or else as `finished` yields them for those missing.
+        """Every row's outcome: from the journal, or else as `finished` yields them for those
+        missing.
 
         Equal rows are run once.
         """
@@ -202,7 +203,8 @@ def _executor_error(future: futures.Future[Any]) -> ModelError:
     error = None if future.cancelled() else future.exception()
     if "pickle" in f"{type(error)} {error}".lower():
         return ModelError(
-            "the executor cannot send the model to its workers; define the function at the top level of a module"
+            "the executor cannot send the model to its workers; define the function at the top "
+            "level of a module"
         )
     what = "it was cancelled" if error is None else f"{type(error).__name__}: {str(error)[:100]}"
     return ModelError(

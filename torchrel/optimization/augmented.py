@@ -30,7 +30,8 @@ def torch_optimizers() -> dict[str, Any]:
 
 
 class TorchDriver(Driver):
-    """Minimizes f + (1/2ρ) Σ [max(0, λ - ρc)² - λ²], then sets λ to max(0, λ - ρc) (Rockafellar 1973).
+    """Minimizes f + (1/2ρ) Σ [max(0, λ - ρc)² - λ²], then sets λ to max(0, λ - ρc) (Rockafellar
+    1973).
 
     Bounds are kept by the substitution z = middle + half · sin(y). The learning rate is halved
     whenever the loss stops falling, and raised while it falls steadily.
@@ -119,7 +120,9 @@ class TorchDriver(Driver):
         return point, settled
 
     def _descend(self, loss: "_Loss", z: Array, lr: float) -> tuple[Point, float, bool]:
-        """The best point, the learning rate to go on with, and whether the loss has stopped falling."""
+        """The best point, the learning rate to go on with, and whether the loss has stopped
+        falling.
+        """
         y = torch.tensor(loss.angles(z), dtype=torch.float64, device="cpu", requires_grad=True)
         optimizer, waited, cuts = self._build(y, lr), 0, 0
         closure: Callable[[], Any] = lambda: loss(y)  # noqa: E731

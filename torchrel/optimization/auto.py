@@ -22,7 +22,7 @@ class AutoStrategy(Sampled):
     def _for(self, run: Run) -> Strategy:
         kind, reason = _choose(run)
         run.note(f"Chose {kind.name!r} because {reason}.")
-        shared = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+        shared = {field.name for field in dataclasses.fields(kind)}
         given = {k: v for k, v in vars(self).items() if v != getattr(AutoStrategy(), k)}
         for name in given.keys() - shared:
             raise InputError(

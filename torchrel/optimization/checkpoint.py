@@ -62,7 +62,7 @@ class Checkpoint:
             return [self._unpack(item) for item in data]
         if not isinstance(data, dict):
             return data
-        kind, content = data.get("$", "dict"), data.get("value")
+        kind, content = data.get("$", "dict"), data.get("value", "")
         if kind in ("array", "tensor"):
             values = (
                 np.frombuffer(base64.b64decode(content), data["dtype"])

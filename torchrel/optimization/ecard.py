@@ -130,7 +130,7 @@ class Ecard(Sampled):
             anchor = self._anchor(run, z, pf, run.state["plan"][0])
             return Local(margins(run.goals, pf), self._model(run, anchor))
 
-        return successive(run, self, z, model_at, reach=1.0, damped=self._corrects)
+        return successive(run, self, z, model_at, reach=1.0, patience=0 if self._corrects else 12)
 
     def _anchor(self, run: Run, z: Array, pf: Tensor, plan: Plan) -> Anchor:
         goals, leaf = run.goals, run.space.tensor(z).requires_grad_(self._corrects)

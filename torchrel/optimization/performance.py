@@ -120,10 +120,10 @@ class _Performance(FirstOrderStrategy):
                     f"the design points of method {self.name!r} did not settle in "
                     f"{self.max_iterations} cycles; use method 'pma' or 'auto'"
                 )
-            at, alpha = run.space.tensor(own["z"]), run.study.tensor(own["frozen"])
-            alpha = alpha.new_zeros(len(run.goals.modes), alpha.shape[1]).index_put(rows, alpha)
+            at, known = run.space.tensor(own["z"]), run.study.tensor(own["frozen"])
+            every = known.new_zeros(len(run.goals.modes), known.shape[1]).index_put(rows, known)
             frozen = dataclasses.replace(
-                self._linearized(run.first, every_beta(at), alpha), negligible=0.0
+                self._linearized(run.first, every_beta(at), every), negligible=0.0
             )
             solution = run.minimize(
                 constraints,

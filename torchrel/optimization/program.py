@@ -50,14 +50,15 @@ class Point:
         )
         if not grad.isfinite().all():
             raise GradientError(
-                "the gradient of the cost or of a constraint is NaN or infinite; look for a root, a "
+                "the gradient of the cost or of a constraint is NaN or infinite; look for a "
+                "root, a "
                 "logarithm or a division at 0, and keep the bounds away from it"
             )
         return array(grad)
 
     @functools.cached_property
     def jacobian(self) -> Array:
-        rows, unit = [], np.eye(len(self.values))
+        rows, unit = list[Array](), np.eye(len(self.values))
         for output in self._outputs:
             together = self._all_rows(output)
             rows += (
@@ -152,7 +153,8 @@ class Driver(Settings):
     def _improve(
         self, program: Program, start: Point, scales: Array, box: tuple[Array, Array], state: State
     ) -> tuple[Point | None, bool]:
-        """The best point found in the box, or None if the search went astray, and whether it is surely stationary there.
+        """The best point found in the box, or None if the search went astray, and whether it is
+        surely stationary there.
 
         It adds the iterations that it takes to `state["iterations"]`.
         """

@@ -76,7 +76,7 @@ class Psf(Sampled):
                 1.5 if plan.proposal is None else 0.3,
             )
 
-        return successive(run, self, z, model_at, reach=1.5, damped=False)
+        return successive(run, self, z, model_at, reach=1.5, patience=6)
 
     def _extrapolated(self, run: Run, instance: Instance) -> Tensor:
         factors = Factors(

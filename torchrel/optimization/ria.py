@@ -43,9 +43,11 @@ class FirstOrderStrategy(Strategy):
         return self
 
     def _noise(self, run: Run) -> float:
-        """With many common sources MSR samples, which limits the precision of the optimum."""
+        """A sampled MSR, or a gradient that is not the value's own, limits the precision."""
         on_event = any(row >= run.goals.system_row for row in run.goals.floors)
-        return 3e-5 * (on_event and len(run.goals.modes) > 3 and run.first.inputs.dims > 2)
+        sampled = len(run.goals.modes) > 3 and run.first.inputs.dims > 2
+        inexact = self.name == "ria" and self.approximation == "independent-sensitivities"
+        return 3e-5 * (on_event and (sampled or inexact))
 
     def _linearized(self, instance: Instance, beta: Tensor, alpha: Tensor) -> Linearized:
         """From every mode's β, and its α in its own space."""

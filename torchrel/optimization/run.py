@@ -189,7 +189,9 @@ class Run:
         return ConvergenceError(f"{what}; widen the bounds, relax the target, or try another start")
 
     def staged(self, name: str, solve: Callable[[Array], Array], z: Array) -> Array:
-        """`solve` at each stage of the problem's continuation, once: a resumed run skips what is done."""
+        """`solve` at each stage of the problem's continuation, once: a resumed run skips what is
+        done.
+        """
         own, stages = self.state.setdefault(name, {"stage": 0, "z": z}), self.study.statement.stages
         while own["stage"] < len(stages):
             self.study.stage, self.final = stages[own["stage"]], own["stage"] == len(stages) - 1

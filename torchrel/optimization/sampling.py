@@ -28,7 +28,7 @@ class Sampling(Sampled):
     def _solve(self, run: Run, z: Array) -> Array:
         if all(run.first.capacities.smooth) and self.estimator.name not in ("mc", "subset"):
             return successive(
-                run, self, z, lambda *at: self._exact(run, *at), reach=1.5, damped=False
+                run, self, z, lambda *at: self._exact(run, *at), reach=1.5, patience=6
             )
         return successive(run, self, z, lambda *at: self._linearized(run, *at), reach=0.2)
 

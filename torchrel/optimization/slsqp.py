@@ -23,21 +23,24 @@ class SLSQP(Driver):
     ) -> tuple[Point | None, bool]:
         from scipy.optimize import minimize
 
-        tape = _Tape(program, start, state)
-        count, slack = len(start.values) - 1, violation(start.values, scales)
+        tape, scales = _Tape(program, start, state), state.setdefault("scales", scales)
+        first = tape.values(start.z)
+        count, slack = len(first) - 1, violation(first, scales)
 
         def cost(x: Array) -> float:
             values = tape.values(x[:-1])
             if not np.isfinite(values).all():
                 return 10 + 2 * _PENALTY * slack
-            return float((values[0] - start.values[0]) / scales[0] + _PENALTY * x[-1])
+            return float((values[0] - first[0]) / scales[0] + _PENALTY * x[-1])
 
         def constraints(x: Array) -> Array:
             values = tape.values(x[:-1])
             return values[1:] / scales[1:] + x[-1] if np.isfinite(values).all() else np.zeros(count)
 
         def slopes(x: Array) -> Array:
-            return np.c_[tape.jacobian(x[:-1]) / scales[:, None], np.r_[_PENALTY, np.ones(count)]]
+            return np.column_stack(
+                [tape.jacobian(x[:-1]) / scales[:, None], np.r_[_PENALTY, np.ones(count)]]
+            )
 
         result = minimize(
             cost,
@@ -53,7 +56,7 @@ class SLSQP(Driver):
             },
         )
         state["iterations"] += max(result.nit, 1)
-        del state["tape"]
+        del state["tape"], state["scales"]
         end = tape.point(np.clip(result.x[:-1], *box))
 
         def merit(point: Point) -> float:

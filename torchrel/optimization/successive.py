@@ -31,9 +31,9 @@ ModelAt = Callable[[Array, float, float], Local]
 
 
 def successive(
-    run: Run, method: Iterated, z: Array, model_at: ModelAt, reach: float, damped: bool = True
+    run: Run, method: Iterated, z: Array, model_at: ModelAt, reach: float, patience: int = 0
 ) -> Array:
-    """Move limits start at `reach`. If `damped`, they close in on a variable that oscillates."""
+    """Move limits start at `reach`. After `patience` steps, they close in on oscillations."""
     fresh = {
         "z": z,
         "last": None,
@@ -81,7 +81,7 @@ def successive(
             and not pressing
             and coarse <= (1 if dear else 0.004)
         )
-        if damped:
+        if own["iteration"] > patience:
             shrunk = np.where(
                 turn < 0,
                 np.maximum(np.abs(step), np.abs(own["step"])).clip(limits / 4, limits) / 2,

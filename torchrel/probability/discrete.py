@@ -29,7 +29,8 @@ class Constant(Marginal):
         return self.from_normal(log_p)
 
     def from_normal(self, u: Any) -> Tensor:
-        return torch.broadcast_tensors(self.value, real_tensor(u, "u"))[0]
+        value: Tensor = torch.broadcast_tensors(self.value, real_tensor(u, "u"))[0]
+        return value
 
     def _from_uniform(self, p: Tensor) -> Tensor:
         return self.from_normal(p)

@@ -10,6 +10,8 @@ from torchrel.checks import finite_tensor, positive_tensor, real_tensor, require
 from torchrel.errors import InputError
 from torchrel.probability.marginal import Marginal, NormalBased, given_natively, mean_and_std
 from torchrel.probability.special import (
+    SQRT2,
+    erfinv_of_uniform,
     log_neg_log,
     log_tails_of_hazard,
     normal_cdf,
@@ -37,11 +39,19 @@ class Normal(NormalBased):
     def from_normal(self, u: Any) -> Tensor:
         return torch.addcmul(self._mean, real_tensor(u, "u"), self._std)
 
+    def _from_uniform(self, p: Tensor) -> Tensor:
+        return torch.addcmul(self._mean, erfinv_of_uniform(p), self._std, value=SQRT2)
+
     def to_normal(self, x: Any) -> Tensor:
         return (real_tensor(x, "x") - self._mean) * self._std.reciprocal()
 
     def cdf(self, x: Any) -> Tensor:
-        return normal_cdf(self.to_normal(x))
+        return _normal_cdf(real_tensor(x, "x"), self._mean, self._std)
+
+
+def _normal_cdf(x: Tensor, mean: Tensor, std: Tensor) -> Tensor:
+    """In the fewest passes over x."""
+    return 0.5 * torch.erfc((mean - x) * (SQRT2 * std).reciprocal())
 
 
 @strict
@@ -85,7 +95,7 @@ class LogNormal(NormalBased):
         return torch.where(x <= 0, -math.inf, self._score(x))
 
     def cdf(self, x: Any) -> Tensor:
-        return normal_cdf(self._score(real_tensor(x, "x")))
+        return _normal_cdf(real_tensor(x, "x").clamp(min=1e-307).log(), self._mu, self._sigma)
 
 
 @strict

@@ -84,7 +84,10 @@ class Fit(Printable, Storable):
             for c in self.candidates
         ]
         return [
-            f"{self.name}: {len(self.values):,} values, mean {number(self.values.mean())}, deviation {number(self.values.std())}",
+            (
+                f"{self.name}: {len(self.values):,} values, mean {number(self.values.mean())}, "
+                f"deviation {number(self.values.std())}"
+            ),
             Table(
                 ("family", "parameters", "AIC over best", "Anderson-Darling", "A-basis", "B-basis"),
                 rows,
@@ -99,7 +102,8 @@ def beyond_data(what: str, count: int, pf: float) -> str | None:
         return None
     return (
         f"Warning: Pf = {pf:.2g} lies far beyond the data: {what} was fitted to {count:,} values, "
-        f"which show nothing rarer than about {1 / count:.1g}. The result may rest on the choice of family."
+        f"which show nothing rarer than about {1 / count:.1g}. The result may rest on the choice "
+        "of family."
     )
 
 
@@ -146,15 +150,20 @@ def fit(
     usable = [name for name in names if name not in _POSITIVE or values.min() > 0]
     if not usable:
         raise InputError(
-            f"the families {names} need positive values, but the least is {values.min():g}; add 'normal'"
+            f"the families {names} need positive values, but the least is {values.min():g}; add "
+            "'normal'"
         )
     notes += [
-        f"Left out, as some values are not positive: {', '.join(n for n in names if n not in usable)}."
+        (
+            "Left out, as some values are not positive: "
+            f"{', '.join(n for n in names if n not in usable)}."
+        )
     ] * (usable != names)
     candidates = sorted((_candidate(name, values) for name in usable), key=lambda c: c.aic)
     if len(candidates) > 1 and candidates[1].aic - candidates[0].aic < 2:
         notes.append(
-            f"The data cannot tell {candidates[0].family} from {candidates[1].family}, whose tails differ."
+            f"The data cannot tell {candidates[0].family} from {candidates[1].family}, whose "
+            "tails differ."
         )
     if candidates[0].anderson_darling > 1.1:
         notes.append(

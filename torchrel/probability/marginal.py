@@ -21,7 +21,7 @@ class Marginal:
     (ln p, ln(1 - p)), so that neither tail is lost.
     """
 
-    _support: tuple[Any, Any] = (-math.inf, math.inf)
+    _support: tuple[Any, ...] = (-math.inf, math.inf)
     _continuous: ClassVar[bool] = True
     _data_count = 0
     """How many values it was fitted to, if it was."""

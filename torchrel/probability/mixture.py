@@ -60,7 +60,9 @@ class Mixture:
         return dataclasses.replace(self, shares=shares / shares.sum())
 
     def sample(self, points: Tensor) -> Tensor:
-        """[n, dims] from points [n, 1 + dims] of the unit cube, whose first entry picks the component."""
+        """[n, dims] from points [n, 1 + dims] of the unit cube, whose first entry picks the
+        component.
+        """
         edges = self.shares.detach().cumsum(0)[:-1]
         component = torch.bucketize(points[:, 0].contiguous(), edges)
         z = normal_from_uniform(points[:, 1:]).T

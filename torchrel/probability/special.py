@@ -55,7 +55,12 @@ def normal_score(log_p: Tensor, log_q: Tensor) -> Tensor:
 
 def normal_from_uniform(p: Tensor) -> Tensor:
     """Φ⁻¹(p) for sample points, which lie on a grid of 2⁻⁵²: there erfinv is exact and faster."""
-    return p.mul(2).sub_(1).erfinv_().mul_(SQRT2)
+    return erfinv_of_uniform(p).mul_(SQRT2)
+
+
+def erfinv_of_uniform(p: Tensor) -> Tensor:
+    """The same over √2, for a caller that scales it anyway."""
+    return torch.rsub(p, -1, alpha=-2).erfinv_()
 
 
 def log1mexp(x: Tensor) -> Tensor:

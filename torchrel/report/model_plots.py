@@ -53,7 +53,7 @@ def plot_densities(
     ax.hist(
         values,
         60,
-        span,
+        range=span,
         density=True,
         color=AFTER,
         alpha=0.7,
@@ -88,7 +88,9 @@ def plot_densities(
 
 
 def plot_importance(problem: Problem, result: Result, ax: Axes | None = None) -> Axes:
-    """Each input's squared direction cosine at FORM's design points, weighted by their probabilities."""
+    """Each input's squared direction cosine at FORM's design points, weighted by their
+    probabilities.
+    """
     points = result.design_points if isinstance(result, Analysis) else ()
     try:
         points = (
@@ -188,7 +190,8 @@ def mesh_of(problem: Problem, result: Result) -> Mesh:
     mesh = instance.call(view, risk=risk)
     if not isinstance(mesh, Mesh):
         raise InputError(
-            f"view must return a structures.Mesh, such as truss.mesh(area=A), not {type(mesh).__name__}"
+            "view must return a structures.Mesh, such as truss.mesh(area=A), not "
+            f"{type(mesh).__name__}"
         )
     return mesh
 

@@ -81,12 +81,15 @@ class Bars(Structure):
         tensor = nodes if isinstance(nodes, Tensor) else real_tensor(nodes, "nodes")
         if tensor.shape[-2:] != self.nodes.shape:
             raise InputError(
-                f"nodes must have the shape [..., {len(self.nodes)}, {self.nodes.shape[1]}], not {tuple(tensor.shape)}"
+                f"nodes must have the shape [..., {len(self.nodes)}, {self.nodes.shape[1]}], not "
+                f"{tuple(tensor.shape)}"
             )
         return tensor
 
     def _solve(self, stiffness: Tensor, loads: Loads, nodes: Tensor | None) -> Solved:
-        """For `stiffness` [..., members × natural deformations], on its device and in its precision."""
+        """For `stiffness` [..., members × natural deformations], on its device and in its
+        precision.
+        """
         local = (
             self._on("_local", stiffness)
             if nodes is None
@@ -140,7 +143,8 @@ class Bars(Structure):
 
     def _with_fixed(self, free: Tensor) -> Tensor:
         full = free.new_zeros(*free.shape[:-1], self._fixed.size)
-        return full.index_copy(-1, self._on("_free", free), free).unflatten(-1, self._fixed.shape)
+        full = full.index_copy(-1, self._on("_free", free), free)
+        return full.reshape(*free.shape[:-1], *self._fixed.shape)
 
     @functools.cached_property
     def _suits_force_method(self) -> bool:

@@ -60,7 +60,9 @@ class Pattern:
 
     @functools.cached_property
     def _block_slots(self) -> tuple[Tensor, int, int]:
-        """Where each entry of the element matrices goes in [blocks, 2, width, width], or past its end."""
+        """Where each entry of the element matrices goes in [blocks, 2, width, width], or past its
+        end.
+        """
         width = min(max(self.bandwidth, 64), self.size)
         count, (entries, rows, columns) = -(-self.size // width), self._pairs
         slots = np.full(self.unknowns.size * self.unknowns.shape[1], 2 * count * width**2)
@@ -75,9 +77,11 @@ class Pattern:
         flat = matrices.new_zeros(2 * count * width**2 + 1).index_add_(
             0, slots.to(matrices.device), matrices.reshape(-1)
         )
-        own, below = flat[:-1].view(count, 2, width, width).unbind(1)
-        own[-1].diagonal()[self.size - (count - 1) * width :] = 1  # the last block is filled up
-        diagonal, own, below = own.diagonal(dim1=1, dim2=2).clone(), own.unbind(), below.unbind()
+        squares = flat[:-1].view(count, 2, width, width)
+        # the last block is filled up
+        squares[-1, 0].diagonal()[self.size - (count - 1) * width :] = 1
+        diagonal = squares[:, 0].diagonal(dim1=1, dim2=2).clone()
+        own, below = squares[:, 0].unbind(), squares[:, 1].unbind()
         failed = []
         for i in range(count):
             factor, info = torch.linalg.cholesky_ex(own[i].mT, upper=True)

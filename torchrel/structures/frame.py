@@ -72,7 +72,9 @@ class FrameState:
 
     @functools.cached_property
     def stress(self) -> Tensor:
-        """[..., members]: the largest normal stress, in magnitude, over the stations and the fibres."""
+        """[..., members]: the largest normal stress, in magnitude, over the stations and the
+        fibres.
+        """
         s = {name: value[..., None] for name, value in self._section.items()}
         bending = (
             torch.stack(
@@ -202,7 +204,8 @@ class Frame(Bars):
             for member, load in (given or {}).items():
                 if member not in range(count) or not hasattr(load, "__len__") or len(load) != dims:
                     raise InputError(
-                        f"a distributed load needs a member from 0 to {count - 1} and {dims} components, not {member!r}: {load!r}"
+                        f"a distributed load needs a member from 0 to {count - 1} and {dims} "
+                        f"components, not {member!r}: {load!r}"
                     )
                 parts[member * dims : (member + 1) * dims] = [
                     real_tensor(c, "a distributed load") for c in load

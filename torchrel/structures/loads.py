@@ -30,7 +30,8 @@ class Loads:
 
     @staticmethod
     def parse(structure: Structure, loads: Any) -> "Loads":
-        """From a dict of components by node, a list of such load patterns, or [..., nodes, directions].
+        """From a dict of components by node, a list of such load patterns, or [..., nodes,
+        directions].
 
         A component is a number or has the samples' shape. Missing last components are zero.
         """
@@ -53,7 +54,8 @@ class Loads:
         tensor = _tensor(loads)
         if tensor.shape[-2:] != (count, width):
             raise InputError(
-                f"loads must be a dict by node, a list of them, or a tensor [..., {count}, {width}], "
+                f"loads must be a dict by node, a list of them, or a tensor [..., {count}, "
+                f"{width}], "
                 f"not of the shape {tuple(tensor.shape)}"
             )
         return Loads(list(range(count * width)), tensor.flatten(-2).movedim(-1, 0))
@@ -72,7 +74,7 @@ class Loads:
 
 
 def _entries(structure: Structure, loads: Mapping[Any, Any]) -> dict[int, Tensor]:
-    entries, names = {}, structure._directions
+    entries, names = dict[int, Tensor](), structure._directions
     for node, force in loads.items():
         first = structure.node(node, "a load") * len(names)
         parts = force.unbind(-1) if isinstance(force, Tensor) and force.dim() else force
@@ -80,7 +82,8 @@ def _entries(structure: Structure, loads: Mapping[Any, Any]) -> dict[int, Tensor
             names
         ):
             raise InputError(
-                f"the load on node {node!r} needs its components ({', '.join(names)}), such as (0, -P)"
+                f"the load on node {node!r} needs its components ({', '.join(names)}), such as "
+                "(0, -P)"
             )
         entries |= {
             first + i: _tensor(p) for i, p in enumerate(parts) if isinstance(p, Tensor) or p != 0
@@ -96,7 +99,8 @@ def superpose(by_pattern: Tensor, *factors: Any) -> Tensor:
     """
     if len(factors) != len(by_pattern):
         raise InputError(
-            f"superpose needs one factor for each of {len(by_pattern)} load patterns, not {len(factors)}"
+            f"superpose needs one factor for each of {len(by_pattern)} load patterns, not "
+            f"{len(factors)}"
         )
     tensors = [_tensor(factor) for factor in factors]
     like = common(by_pattern, *tensors)

@@ -39,7 +39,8 @@ class Mesh:
                     data[key] = np.full(count, values)
                 elif len(values) != count or values.ndim > 2:
                     raise InputError(
-                        f"the field {key!r} has the shape {values.shape}; give one value for each of {count} {name}s"
+                        f"the field {key!r} has the shape {values.shape}; give one value for "
+                        f"each of {count} {name}s"
                     )
             object.__setattr__(self, f"{name}_data", data)
             object.__setattr__(self, f"{name}s", _numpy(getattr(self, f"{name}s")))
@@ -65,7 +66,8 @@ class Mesh:
         body = "".join(f"<{tag}>\n{''.join(arrays)}</{tag}>\n" for tag, arrays in parts.items())
         write_atomically(
             path,
-            '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="0.1">\n<UnstructuredGrid>\n'
+            '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" '
+            'version="0.1">\n<UnstructuredGrid>\n'
             f'<Piece NumberOfPoints="{len(self.points)}" NumberOfCells="{count}">\n{body}'
             "</Piece>\n</UnstructuredGrid>\n</VTKFile>\n",
             overwrite=overwrite,
@@ -77,4 +79,7 @@ def _array(name: str, values: np.ndarray, kind: str) -> str:
         values = np.c_[values, np.zeros(len(values))]
     width = f' NumberOfComponents="{values.shape[1]}"' if values.ndim == 2 else ""
     text = " ".join(map(repr, values.astype(kind.lower()).ravel().tolist()))
-    return f'<DataArray type="{kind}" Name={quoteattr(name)}{width} format="ascii">{text}</DataArray>\n'
+    return (
+        f'<DataArray type="{kind}" Name={quoteattr(name)}{width} '
+        f'format="ascii">{text}</DataArray>\n'
+    )

@@ -42,7 +42,9 @@ class PlaneState:
 
 @strict
 class PlaneStress(Quadrilaterals):
-    """`elements` list four nodes each, counter-clockwise. K = E t ∫ Bᵀ D B dA, by 2 × 2 Gauss points."""
+    """`elements` list four nodes each, counter-clockwise. K = E t ∫ Bᵀ D B dA, by 2 × 2 Gauss
+    points.
+    """
 
     def __init__(
         self,

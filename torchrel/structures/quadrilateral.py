@@ -83,7 +83,9 @@ class Quadrilaterals(Structure):
         self.areas = 4 * At(xy, 0, 0).area
 
     def _arguments(self, modulus: Any, thickness: Any, loads: Any) -> tuple[Tensor, Tensor, Tensor]:
-        """Properties as [..., elements, 1], NaN in a sample where not positive; loads as [..., dofs]."""
+        """Properties as [..., elements, 1], NaN in a sample where not positive; loads as [...,
+        dofs].
+        """
         given = self._property(modulus, "modulus"), self._property(thickness, "thickness")
         force = Loads.parse(self, loads).dense(self._fixed.size)
         like = common(*given, force)

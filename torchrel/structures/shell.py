@@ -128,7 +128,9 @@ class Shell(Quadrilaterals):
 
 
 def _local_frames(corners: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The corners in each mean plane, its normal, and the map [24, 24] to local displacements there."""
+    """The corners in each mean plane, its normal, and the map [24, 24] to local displacements
+    there.
+    """
     a, b, c, d = corners.unbind(1)
     z = torch.nn.functional.normalize(torch.linalg.cross(c - a, d - b), dim=1)
     x = torch.nn.functional.normalize(b + c - a - d, dim=1)
@@ -163,9 +165,9 @@ def _membrane(points: list[At], centre: At, law: Tensor) -> Tensor:
         )
         strain = torch.cat([_placed(strain_matrix(at.gradient), (0, 1)), strain_matrix(extra)], -1)
         full = full + at.integrated(strain, law)
-    coupling = full[:, 24:, :24]
-    return full[:, :24, :24] - coupling.mT @ torch.cholesky_solve(
-        coupling, torch.linalg.cholesky(full[:, 24:, 24:])
+    coupling, extra = full[:, 24:, :24], torch.linalg.cholesky(full[:, 24:, 24:])
+    return torch.baddbmm(
+        full[:, :24, :24], coupling.mT, torch.cholesky_solve(coupling, extra), alpha=-1
     )
 
 
@@ -188,7 +190,7 @@ def _shear_strain(xy: Tensor, at: At, xi: float, eta: float) -> Tensor:
 
     along_xi = (1 - eta) / 2 * covariant(0, 0, -1) + (1 + eta) / 2 * covariant(0, 0, 1)
     along_eta = (1 - xi) / 2 * covariant(1, -1, 0) + (1 + xi) / 2 * covariant(1, 1, 0)
-    return at.inverse @ torch.stack([along_xi, along_eta], 1)
+    return torch.bmm(at.inverse, torch.stack([along_xi, along_eta], 1))
 
 
 def _drilling_strain(at: At) -> Tensor:

@@ -49,7 +49,8 @@ class SparseSystem:
         return solver
 
     def solve(self, matrices: Tensor, loads: Tensor) -> Tensor:
-        """Displacements [..., dofs] from element matrices [..., elements, k, k] and loads [..., dofs].
+        """Displacements [..., dofs] from element matrices [..., elements, k, k] and loads [...,
+        dofs].
 
         Each set of matrices in a batch takes a factorization of its own.
         """

@@ -144,13 +144,15 @@ class Structure:
         count = len(self.elements)
         if tensor.dim() and tensor.shape[-1] not in (1, count):
             raise InputError(
-                f"{name} has the shape {tuple(tensor.shape)}, but its last axis must be the {count} "
+                f"{name} has the shape {tuple(tensor.shape)}, but its last axis must be the "
+                f"{count} "
                 f"{self._element}s; for one value in each sample write {name}[:, None]"
             )
         if tensor.dim() < 2 and tensor.is_cpu and not (unbatched(tensor) > 0).all():
             entry = int((~(unbatched(tensor) > 0)).reshape(-1).nonzero()[0]) % count
             raise InputError(
-                f"the {name} of {self._element} {entry} is not positive; give it a small positive bound"
+                f"the {name} of {self._element} {entry} is not positive; give it a small "
+                "positive bound"
             )
         return tensor
 

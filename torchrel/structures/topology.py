@@ -90,7 +90,9 @@ class Domain(PlaneStress):
     def filter(
         self, x: Tensor, radius: float, kernel: Callable[[Tensor], Tensor] = lambda r: 1 - r
     ) -> Tensor:
-        """The mean of x around each element, weighted by `kernel(distance/radius)`: a cone by default."""
+        """The mean of x around each element, weighted by `kernel(distance/radius)`: a cone by
+        default.
+        """
         self._per_element(x, "the density")
         reach = math.ceil(between(radius, "radius") / self._size)
         offsets = (
@@ -116,7 +118,9 @@ class Domain(PlaneStress):
         return torch.where(empty, 0.0, torch.where(self._on("_solid", density), 1.0, density))
 
     def density(self, x: Tensor, radius: float, sharpness: float = 0.0) -> Tensor:
-        """The physical density of the design variables x: filtered, projected, and passive where due."""
+        """The physical density of the design variables x: filtered, projected, and passive where
+        due.
+        """
         smooth = self.filter(self.passive(x), radius)
         smooth = smooth + (smooth.detach().clamp(0, 1) - smooth.detach())  # rounding aside
         return self.passive(heaviside(smooth, sharpness))

@@ -92,7 +92,8 @@ class Truss(Bars):
 
         Args:
             area, modulus: numbers, or tensors [..., members].
-            loads: `{node: (Fx, Fy)}`, a list of such patterns, or a tensor [..., nodes, directions].
+            loads: `{node: (Fx, Fy)}`, a list of such patterns, or a tensor [..., nodes,
+                directions].
             nodes: coordinates [..., nodes, directions] that replace the truss's own.
         """
         area, modulus = self._property(area, "area"), self._property(modulus, "modulus")

@@ -57,7 +57,8 @@ def _beam(ledger: Ledger) -> None:
     )
     ledger.table, best = "Table 6", ledger.optimize(beam, "ecard")
     path = Erratum(
-        "The paper's steps are not those of its equations, which swing about 9.4754 and settle there, "
+        "The paper's steps are not those of its equations, which swing about 9.4754 and settle "
+        "there, "
         "as an independent calculation confirms.",
         near(best.cost, 9.4754, 3e-4),
     )

@@ -59,9 +59,11 @@ class Ledger:
         chosen = method or tr.Auto(rel_error=0.003)
         return tr.analyze(problem, chosen, design=design, seed=self.seed, device=self.device)
 
-    def optimize(self, problem: tr.Problem, method: str, **options: Any) -> tr.Optimum:
+    def optimize(
+        self, problem: tr.Problem, method: str, check: bool = False, **options: Any
+    ) -> tr.Optimum:
         return tr.optimize(
-            problem, method, seed=self.seed, device=self.device, **{"check": False} | options
+            problem, method, seed=self.seed, device=self.device, check=check, **options
         )
 
     def add(
@@ -101,7 +103,9 @@ class Ledger:
         rounding: float = 0.0,
         erratum: Erratum | None = None,
     ) -> None:
-        """A probability from `samples` of the paper's: allowed four standard errors of both, and rounding."""
+        """A probability from `samples` of the paper's: allowed four standard errors of both, and
+        rounding.
+        """
         pf = _float(ours.pf)
         theirs = pf * abs(1 - pf) / samples
         own = min(

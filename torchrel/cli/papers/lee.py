@@ -70,7 +70,10 @@ def _inflated(
     found = {delta: ledger.analyze(problem(delta=delta)) for delta in printed}
     values = ", ".join(f"{percent}% at {delta}" for delta, percent in computed.items())
     erratum = Erratum(
-        f"The printed values do not follow from the stated function. An independent calculation gives {values}.",
+        (
+            "The printed values do not follow from the stated function. An independent calculation "
+            f"gives {values}."
+        ),
         all(
             near(100 * found[delta].pf, percent, 0.15 if percent < 0.002 else 0.04)
             for delta, percent in computed.items()
@@ -106,7 +109,7 @@ def _four_sigma(ledger: Ledger) -> None:
                 f"printed design, gain {gain}: Pf of {mode}", percent / 100, found.modes[mode], 5e7
             )
         if gain > 1:
-            design = ledger.optimize(problem, "esd", gain=gain).design
+            ours = ledger.optimize(problem, "esd", gain=gain).design
             off = math.dist((d1, d2), _OPTIMUM)  # the method's own error, which both share
-            for name, printed in zip(design, (d1, d2), strict=True):
-                ledger.add(f"esd, gain {gain}: {name}", printed, design[name], within=off + 0.001)
+            for name, printed in zip(ours, (d1, d2), strict=True):
+                ledger.add(f"esd, gain {gain}: {name}", printed, ours[name], within=off + 0.001)

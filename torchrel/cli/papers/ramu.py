@@ -74,7 +74,7 @@ def recompute(ledger: Ledger) -> None:
     short = Erratum(
         "The paper scales by the deficiency in place of its reciprocal, and from an extrapolated "
         "factor. Its own Pf of 1.9e-5 misses the target of 1.33e-5, so the factor is below 1.",
-        0.98 < factor.factor < 1,
+        0.98 < factor.factor.item() < 1,
     )
     ledger.add("factor of the scaled design", 1.0002, factor.factor, within=0.004, erratum=short)
     ledger.sampled("its Pf", 1.9e-5, ledger.analyze(system, **scaled), 1e7, 5e-7)
@@ -111,7 +111,8 @@ def _algebraic(ledger: Ledger) -> None:
     found = ledger.analyze(problem)
     computed = zip((*found.modes.values(), found), (0.453, 0.478, 0.325, 0.581), strict=True)
     erratum = Erratum(
-        "Equation 10 as printed always fails. With its bracket restored, an independent calculation "
+        "Equation 10 as printed always fails. With its bracket restored, an independent "
+        "calculation "
         "gives 0.453, 0.478 and 0.325, and 0.581 for the system.",
         all(near(ours.pf, value, 0.015) for ours, value in computed),
     )
