@@ -20,7 +20,7 @@ WIRE = 4e-4  # the area below which a member's buckling stress stops falling
 
 
 def problem(columns: int = 3, rows: int = 2, pf: float = 1e-4) -> tr.Problem:
-    """A grid of `columns` × `rows` bays of 1 m, fixed on the left and loaded at the bottom right."""
+    """`columns` × `rows` bays of 1 m, fixed on the left and loaded at the bottom right."""
     nodes = {(i, j): (i, j) for i in range(columns + 1) for j in range(rows + 1)}
     members = [
         (a, b)

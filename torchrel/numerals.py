@@ -16,7 +16,9 @@ _PLAIN = {
     ".": str.maketrans("dD", "ee", "," + _GROUPS),
     ",": str.maketrans("dD,", "ee.", "." + _GROUPS),
 }
-_TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009", "--   ")
+_TYPOGRAPHY = str.maketrans(
+    "\u2212\u2013\u00a0\u202f\u2009０１２３４５６７８９．，－＋", "--   0123456789.,-+"
+)
 
 
 def readings(text: str) -> dict[str, float]:

@@ -76,7 +76,7 @@ class Sheet:
 
 
 def _swallows_rows(cells: list[str], delimiter: str | None) -> bool:
-    """A cell may hold a line break, but one followed by a row of numbers is a stray quote's work."""
+    """A cell may hold a line break, but one followed by a row of numbers is a stray quote's."""
     mark = re.escape(delimiter or "\x1f")
     return any(
         re.search(rf"\n(?:[^\n]*{mark})?\s*[-+]?[\d.,]+\s*(?:{mark}[^\n]*)?(?:\n|$)", cell)

@@ -263,7 +263,7 @@ def _header_row(lines: list[Line], columns: Sequence[str]) -> int | None:
 def write_csv(
     path: FilePath, header: Sequence[str], rows: Iterable[Sequence[Any]], *, overwrite: bool
 ) -> None:
-    """UTF-8 that Excel recognizes. A name that it would take for a formula or a number stays text."""
+    """UTF-8 for Excel. A name that it would read as a formula or a number stays text."""
 
     def safe(cell: Any) -> Any:
         risky = isinstance(cell, str) and (

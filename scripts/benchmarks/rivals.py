@@ -166,7 +166,7 @@ def pystra_tip(w, t, tip=2.145):
 
 
 def optimize_ten_bar(start, lengths, samples):
-    """SLSQP with finite differences on common Sobol points, with the capacities integrated exactly."""
+    """SLSQP with finite differences on common Sobol points, with exact capacities."""
     laws = ot.JointDistribution(ten_bar_inputs(start)[1])
     experiment = ot.LowDiscrepancyExperiment(ot.SobolSequence(), laws, samples)
     experiment.setRandomize(True)

@@ -1,4 +1,4 @@
-"""The sections of scripts/validate. Each prints what it measured, and returns whether that passes."""
+"""The sections of scripts/validate. Each prints what it measured, and returns if that passes."""
 
 import itertools
 import runpy

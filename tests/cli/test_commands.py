@@ -13,8 +13,10 @@ from torchrel.progress import reporting
 MINE = """import torchrel as tr
 print("loading")
 def problem(load=1.0):
-    return tr.Problem(design={"a": tr.Design(2, bounds=(1, 9))}, random={"P": tr.Normal(mean=load, cov=0.1)},
-        response=lambda P, a: P / a, capacity=tr.Normal(mean=1, std=%s), cost=lambda a: a, targets=[tr.Target(beta=3)])
+    return tr.Problem(
+        design={"a": tr.Design(2, bounds=(1, 9))}, random={"P": tr.Normal(mean=load, cov=0.1)},
+        response=lambda P, a: P / a, capacity=tr.Normal(mean=1, std=%s),
+        cost=lambda a: a, targets=[tr.Target(beta=3)])
 """
 
 
@@ -104,7 +106,7 @@ def test_an_unreachable_target_exits_1_with_the_result_so_far(cli, tmp_path):
         ("optimize ten-bar --out mine.py", "", "cannot write"),
         ("analyze cantilever --method form --samples 100", "", "no setting 'samples'"),
         ("analyze cantilever --device tpu", "", "unknown device"),
-        ("analyze bad.py", MINE % -1, "bad.py, line 5: the std of Normal must be positive"),
+        ("analyze bad.py", MINE % -1, "bad.py, line 6: the std of Normal must be positive"),
         ("analyze bad.py", "x = (", "SyntaxError"),
         ("analyze bad.py", "x = 1", "does not define `problem`"),
         ("analyze bad.py", "problem = 1", "must be a tr.Problem"),

@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -22,7 +23,7 @@ CUDA = pytest.param(
 
 @pytest.fixture(params=["cpu", CUDA])
 def device(request):
-    """Any tensor that is made without naming its device lands on `meta`, and fails when it is used."""
+    """A tensor made without naming its device lands on `meta`, and fails when it is used."""
     with torch.device("meta"):
         yield request.param
 
@@ -166,36 +167,8 @@ def test_compiling_gives_the_same_answer_or_a_notice(monkeypatch):
     assert fallen.pf == plain.pf and "C++ compiler" in fallen.notes[0]
 
 
-RANKS = """
-import json, os, sys, torch, torchrel as tr
-torch.distributed.init_process_group("gloo", f"file://{sys.argv[2]}", rank=int(sys.argv[1]), world_size=2)
-rank, beam, rows = int(sys.argv[1]), tr.problems.get("cantilever"), []
-
-def response(**inputs):
-    rows.append(len(inputs["X"]))
-    if sys.argv[3] == "die" and rank == 1 and len(rows) > 8:
-        os._exit(9)
-    return beam.response(**inputs)
-
-def numbers(method, **more):
-    w = torch.tensor(2.6, dtype=torch.float64, requires_grad=True)
-    found = tr.analyze(beam.replace(response=response, chunk=4096), method, design={"w": w, "t": 3.6}, **more)
-    grads = [torch.autograd.grad(pf, w, retain_graph=True)[0].item() for pf in (found.pf, found.modes["tip"].pf)]
-    return [found.pf.item(), found.stderr.item(), found.evaluations, *grads]
-
-out = {method: [numbers(method, distributed=shard) for shard in (True, False)] for method in ("mc", "conditional", "auto")}
-out["cost"] = [[tr.optimize(beam.replace(chunk=1024), distributed=shard).cost] for shard in (True, False)]
-rows.clear()
-tr.analyze(beam.replace(response=response, chunk=4096), "mc", samples=2**18)
-try:
-    tr.analyze(beam, seed=rank)
-except tr.InputError as error:
-    print(json.dumps([out, sum(rows), str(error)]))
-"""
-
-
 def two_ranks(tmp_path, fate):
-    (script := tmp_path / "ranks.py").write_text(RANKS)
+    script = Path(__file__).parents[1] / "rank_script.py"
     options = {
         "stdout": subprocess.PIPE,
         "stderr": subprocess.PIPE,

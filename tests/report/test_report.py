@@ -53,8 +53,9 @@ def test_the_page_in_a_browser(tmp_path):
     )
     page = tr.report.write(tr.analyze(problem), tmp_path, problem)
     probe = """<script>onload = () => { const pictures = [...document.images];
-        document.title = [pictures.length, pictures.every(p => p.naturalWidth > 400), document.scripts.length,
-        document.documentElement.scrollWidth <= innerWidth, document.querySelector('#verdict').className]; }</script>"""
+        document.title = [pictures.length, pictures.every(p => p.naturalWidth > 400),
+        document.scripts.length, document.documentElement.scrollWidth <= innerWidth,
+        document.querySelector('#verdict').className]; }</script>"""
     page.write_text(page.read_text() + probe)
     command = [
         "chromium",

@@ -123,7 +123,7 @@ class Rule:
 def integration_rule(
     beta: Tensor, loadings: Tensor, probability: Callable[[Tensor], Tensor], size: int
 ) -> Rule:
-    """A rule for the event whose `probability` follows from `scores_given`, and takes `size` work."""
+    """For the event whose `probability` follows from `scores_given`, and takes `size` work."""
     if not loadings.shape[1]:
         return Rule(beta.new_zeros(1, 0), beta.new_ones(1), 0.0, beta.new_ones(1))
     with torch.no_grad():

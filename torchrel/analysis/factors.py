@@ -130,7 +130,7 @@ class Factors:
 
 
 def extrapolation(beta: Tensor) -> Tensor:
-    """The matrix that takes s* at `FITTED_BETAS` to the least-squares quadratic in ln β at `beta`."""
+    """Takes s* at `FITTED_BETAS` to the least-squares quadratic in ln β at `beta`."""
 
     def powers(b: Tensor) -> Tensor:
         return torch.stack([torch.ones_like(b), b.log(), b.log() ** 2], -1)

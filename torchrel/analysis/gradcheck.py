@@ -153,7 +153,7 @@ def gradcheck(
 def _estimator(
     method: Method, instance: Instance, goals: Goals
 ) -> tuple[str, bool, Callable[[Instance], Tensor]]:
-    """Its name, whether it is smooth, and its rows as [rows, 1], or as [rows, replicates] if not."""
+    """Its name, whether it is smooth, and its rows as [rows, 1], or else [rows, replicates]."""
     key = (instance.study.seed, 0)
     if isinstance(method, Form):
 

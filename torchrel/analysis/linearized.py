@@ -100,7 +100,7 @@ class Linearized:
         return pf
 
     def rows(self, goals: Goals, events: Sequence[int] | None = None) -> Tensor:
-        """Every row of the goals. If only some rows of `events` are asked for, the others are NaN."""
+        """Every row of the goals. If only some `events` are asked for, the others are NaN."""
         count = len(goals.modes)
         if list(self.owners) == list(range(count)):
             modes = normal_cdf(-self.beta)

@@ -110,7 +110,7 @@ def series_bounds(beta: Tensor, correlation: Tensor, order: int) -> tuple[Tensor
 
 
 class _Plackett(torch.autograd.Function):
-    """Zero, with the gradient ∂P/∂ρᵢⱼ = ∂²P/∂βᵢ∂βⱼ (Plackett 1954), which needs no fitted loadings."""
+    """Zero, with the gradient ∂P/∂ρᵢⱼ = ∂²P/∂βᵢ∂βⱼ (Plackett 1954), whatever the loadings."""
 
     @staticmethod
     def forward(ctx: Any, system: GaussianSystem, correlation: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ WINDOW = 0.2
 
 
 def row_samples(goals: Goals, row: int, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """From the modes' margins [modes, n], the samples whose distribution gives a row's probability."""
+    """From the modes' margins [modes, n], the samples behind a row's probability."""
     if row == goals.sum_row:
         return values.reshape(-1), weights.repeat(len(values))
     return goals.gate(row).margin(values), weights

@@ -42,7 +42,7 @@ class Regions:
 
 
 def find_regions(instance: Instance, goals: Goals, key: Key, explore: bool) -> Regions:
-    """If not asked to `explore` the model itself, explore the design points' half-spaces instead."""
+    """If not asked to `explore` the model itself, explore the design points' half-spaces."""
     instance = instance.for_search()
     surfaces = dataclasses.replace(
         Surfaces.of(instance), tolerance=0.02

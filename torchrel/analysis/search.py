@@ -83,7 +83,7 @@ def started(surfaces: Surfaces, u: Array, which: Index) -> Points:
 
 
 def _bfgs(inverse: Array, step: Array, change: Array) -> Array:
-    """The inverse Hessians after a step; as they were where the curvature is not safely positive."""
+    """The inverse Hessians after a step; unchanged where the curvature is not safely positive."""
     curvature = _dot(step, change)
     rho = np.where(curvature > 0.02 * _dot(step, step) + 1e-300, 1 / curvature, 0.0)
     pulled = _times(inverse, change)

@@ -67,7 +67,7 @@ class Subset(Sampler):
 
 
 class _Runs(Integrand):
-    """A chunk is a batch of runs, whose levels together are a weighted sample of the whole space."""
+    """A chunk is a batch of runs, whose levels are a weighted sample of the whole space."""
 
     def __init__(self, instance: Instance, goals: Goals, plan: Plan, size: int) -> None:
         super().__init__(instance, goals, plan)

@@ -193,7 +193,7 @@ class _Streamed(torch.autograd.Function):
 
 
 def by_replicate(values: Tensor) -> Tensor:
-    """Sums [rows, REPLICATES] of values [rows, n], where sample i is in replicate i mod REPLICATES."""
+    """Sums [rows, REPLICATES] of values [rows, n], whose samples take the replicates in turn."""
     if short := -values.shape[1] % REPLICATES:
         values = torch.nn.functional.pad(values, (0, short))
     return values.reshape(len(values), -1, REPLICATES).sum(1)

@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 class Ranks:
-    """This process's place in the default process group; alone if there is none, or if not `shard`."""
+    """A place in the default process group; alone if there is none, or if not `shard`."""
 
     def __init__(self, shard: bool) -> None:
         active = shard and torch.distributed.is_available() and torch.distributed.is_initialized()
@@ -37,7 +37,7 @@ class Ranks:
         return [part.reshape(t.shape).to(t) for part, t in zip(parts, tensors, strict=True)]
 
     def together(self, work: Callable[[], None]) -> None:
-        """Do this rank's `work`. If any rank's fails, every rank raises, so none is left waiting."""
+        """Do this rank's `work`. If any rank's fails, all raise, so none is left waiting."""
         if self.size == 1:
             return work()
         try:

@@ -150,7 +150,7 @@ class Runner:
     def one_by_one(
         self, function: Callable[..., Any], rows: Sequence[Row], numbers: list[int]
     ) -> Iterator[list[tuple[int, Outcome]]]:
-        """Outcomes as they come. After a failure that stops the study, runs under way still finish."""
+        """Outcomes as they come. After a failure that stops the study, runs under way finish."""
         if self.executor is None:
             for number in numbers:
                 outcome = attempt(function, rows[number], self.timeout, self.retries, "")

@@ -110,7 +110,7 @@ class Program:
 
 
 def scales_at(point: Point) -> Array:
-    """Divided by these, the cost changes by about 1 in a unit step, and a constraint is a distance."""
+    """Over these, the cost changes by about 1 in a unit step, and a constraint is a distance."""
     slopes = np.abs(point.jacobian).sum(1)
     scales = np.maximum(slopes, np.abs(point.values) * np.r_[1e-6, np.full(len(slopes) - 1, 0.1)])
     return np.where(scales > 0, scales, 1.0)

@@ -65,12 +65,12 @@ class Strategy(Settings):
         return self
 
     def _solve(self, run: "Run", z: Array) -> Array:
-        """The optimum from the start z. All that must survive an interruption goes in `run.state`."""
+        """The optimum from z. What must survive an interruption goes in `run.state`."""
         raise NotImplementedError
 
 
 class Run:
-    """Loops keep their variables in `state` and read them back on entry, so a run can be resumed."""
+    """Loops keep their variables in `state` and read them on entry, so a run can be resumed."""
 
     def __init__(self, study: Study, driver: Driver | None) -> None:
         self.study = study
@@ -101,7 +101,7 @@ class Run:
             self.state["notes"].append(text)
 
     def assessed(self, pf: Tensor | None = None) -> None:
-        """Count a full reliability analysis, which found these probabilities for the goals' rows."""
+        """Count a full reliability analysis, which found `pf` for the goals' rows."""
         self.state["assessments"] += 1
         if pf is not None:
             self.believe(pf)
@@ -132,7 +132,7 @@ class Run:
         on_iterate: Callable[[], None] | None = None,
         precision: float = 0.0,
     ) -> Solution:
-        """The least cost under `constraints` and the problem's own. If `recorded`, in the history."""
+        """The least cost under `constraints` and the problem's own. `recorded` in the history."""
 
         def function(at: Tensor) -> list[Tensor]:
             instance = self.instance(at)

@@ -185,7 +185,7 @@ class Gamma(Marginal):
 
 @strict
 class Beta(Marginal):
-    """The beta distribution on [`low`, `high`]: `mean=` with `std=` or `cov=`, or `a=` with `b=`."""
+    """Beta on [`low`, `high`]: `mean=` with `std=` or `cov=`, or `a=` with `b=`."""
 
     def __init__(
         self,

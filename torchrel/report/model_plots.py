@@ -127,7 +127,7 @@ def plot_importance(problem: Problem, result: Result, ax: Axes | None = None) ->
 
 
 def plot_contours(problem: Problem, result: Optimum, ax: Axes | None = None) -> Axes:
-    """The probability of the first target (else the system) over two variables, and the path taken."""
+    """Pf of the first target, or else the system, over two variables, and the path taken."""
     if [value.numel() for value in result.design.values()] not in ([1, 1], [2]):
         raise InputError("contours need a design of two numbers")
     ax, designs = axes(ax), [*(step.design for step in result.history), result.design]
@@ -199,7 +199,7 @@ def mesh_of(problem: Problem, result: Result) -> Mesh:
 def plot_structure(
     problem: Problem, result: Result, field: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The problem's `view`, coloured by a field of its cells: by default the risk, else the first."""
+    """The problem's `view`, coloured by a cell field: by default the risk, else the first."""
     ax, mesh = axes(ax), mesh_of(problem, result)
     fields = {
         name: values
@@ -235,7 +235,7 @@ def plot_structure(
 
 
 def _projected(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Plane coordinates and nearness. A solid is seen from above at an angle, its long side across."""
+    """Plane coordinates and nearness. A solid is seen obliquely, its long side across."""
     if points.shape[1] == 2:
         return points, np.zeros(len(points))
     turn, tilt = (

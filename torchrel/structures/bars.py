@@ -157,7 +157,7 @@ class Bars(Structure):
 
     @functools.cached_property
     def _statics(self) -> tuple[Tensor, Tensor]:
-        """Forces in equilibrium with a unit load in each direction, and the states of self-stress."""
+        """Forces that balance a unit load in each direction, and the states of self-stress."""
         left, size, right = np.linalg.svd(self._compatibility.cpu().numpy())
         particular = np.zeros((len(left), self._fixed.size))
         particular[:, self._free] = left[:, : len(size)] / size @ right
@@ -200,7 +200,7 @@ def _combined(unit: Tensor, values: Tensor) -> Tensor:
 
 
 def _cholesky_solve(matrix: Tensor, loads: Tensor) -> Tensor:
-    """NaN where a matrix is not positive definite. Unlike `linalg.solve` it never waits for a GPU."""
+    """NaN where a matrix is not positive definite. Unlike `solve` it never waits for a GPU."""
     factor, info = torch.linalg.cholesky_ex(matrix)
     if matrix.dim() == 2:
         solved = torch.cholesky_solve(loads.reshape(-1, loads.shape[-1]).T, factor).T.reshape(

@@ -21,7 +21,7 @@ class SingularError(Exception):
 
 
 class Pattern:
-    """`unknowns[e, i]` is the unknown behind row i of element e's matrix, or -1 where it is fixed."""
+    """`unknowns[e, i]` is the unknown behind row i of element e's matrix, or -1 if it is fixed."""
 
     def __init__(self, unknowns: np.ndarray, size: int) -> None:
         self.unknowns, self.size = unknowns, size
@@ -29,7 +29,7 @@ class Pattern:
 
     @functools.cached_property
     def _pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The entries of the element matrices in the lower triangle, with their rows and columns."""
+        """The element matrices' entries in the lower triangle, with their rows and columns."""
         rows, columns = np.broadcast_arrays(self.unknowns[:, :, None], self.unknowns[:, None, :])
         entries = np.flatnonzero((rows >= columns) & (columns >= 0))
         return entries, rows.ravel()[entries], columns.ravel()[entries]

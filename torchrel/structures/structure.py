@@ -76,7 +76,7 @@ class Structure:
         return [self._directions.index(name) for name in names]
 
     def _on(self, name: str, like: Tensor) -> Tensor:
-        """A constant of the structure on the device of `like`, and in its precision if it is real."""
+        """A constant on the device of `like`, and in its precision if it is real."""
         key = (name, like.device, like.dtype)
         if key in self._moved:
             return self._moved[key]

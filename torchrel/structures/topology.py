@@ -21,7 +21,7 @@ def simp(density: Tensor, penalty: Any = 3.0, floor: float = 1e-9) -> Tensor:
 
 
 def heaviside(density: Tensor, sharpness: float, threshold: float = 0.5) -> Tensor:
-    """A smooth step from 0 to 1 (Wang, Lazarov and Sigmund 2011). A sharpness of 0 changes nothing."""
+    """A smooth step from 0 to 1 (Wang, Lazarov and Sigmund 2011). Sharpness 0 changes nothing."""
     if not sharpness:
         return density
     below = math.tanh(sharpness * threshold)

@@ -31,7 +31,7 @@ class Row:
 
 @dataclass(frozen=True)
 class Erratum:
-    """A known reason to differ. It excuses our value only if that `holds` against something else."""
+    """A known reason to differ. It excuses our value only if that `holds` in another check."""
 
     reason: str
     holds: bool

@@ -1,0 +1,102 @@
+"""What later releases must keep: the public names, and the files that users have stored."""
+
+import ast
+import inspect
+import json
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+import torchrel as tr
+
+ROOT = Path(__file__).parents[1]
+STORED = ROOT / "tests/stored"
+LAYERS = [
+    "probability",
+    "model",
+    "engine",
+    "analysis",
+    "optimization",
+    "structures",
+    "report",
+    "cli",
+]
+
+
+def interface():
+    """Every public name, with the names of its arguments."""
+    found = {}
+    for module in (tr, tr.structures, tr.structures.sections, tr.report, tr.problems):
+        for name in module.__all__:
+            value = getattr(module, name)
+            takes = callable(value) and not (
+                isinstance(value, type) and issubclass(value, BaseException)
+            )
+            found[f"{module.__name__}.{name}"] = (
+                " ".join(inspect.signature(value).parameters) if takes else ""
+            )
+    return found
+
+
+def test_the_exports_are_pinned_and_documented():
+    assert interface() == json.loads((STORED / "interface.json").read_text())
+    manual = "".join(
+        (ROOT / "docs" / page).read_text(encoding="utf-8")
+        for page in ("reference.md", "structures.md")
+    )
+    assert [name for name in interface() if f"`{name.rpartition('.')[2]}`" not in manual] == []
+    assert (Path(tr.__file__).parent / "py.typed").exists()
+
+
+def test_stored_results_open_whole():
+    for name in ("analysis-1.json", "optimum-1.json"):
+        stored, loaded = (
+            json.loads((STORED / name).read_text()),
+            json.loads(tr.load(STORED / name).to_json()),
+        )
+        assert {key: loaded[key] for key in stored} == stored
+    assert tr.load(STORED / "optimum-1.json").cost == pytest.approx(9.4379, rel=1e-4)
+    fit = type(tr.fit([1, 2, 4])).load(STORED / "fit-1.json")
+    assert fit.best.mean.item() == pytest.approx(fit.values.mean().item(), rel=0.01)
+
+
+def test_a_stored_checkpoint_resumes(tmp_path):
+    path = shutil.copy(STORED / "checkpoint-1.json", tmp_path)
+    best = tr.optimize(tr.problems.get("cantilever"), checkpoint=path, resume=True, check=False)
+    assert best.cost == pytest.approx(9.4379, rel=1e-4) and best.history[0].cost == pytest.approx(
+        10.04227
+    )
+    assert (
+        best.evaluations
+        > json.loads((STORED / "checkpoint-1.json").read_text())["state"]["counts"]["evaluations"]
+        > 0
+    )
+
+
+def doubled(x):
+    return 2 * x
+
+
+def test_a_stored_journal_answers_for_its_model(tmp_path, monkeypatch):
+    box = tr.BlackBox(doubled, journal=shutil.copy(STORED / "journal-1.sqlite", tmp_path))
+    monkeypatch.setattr("torchrel.model.runs.attempt", None)  # any true run would raise
+    found = tr.analyze(
+        tr.Problem(random={"x": 1.5}, response=box, capacity=tr.Normal(mean=3, std=1)),
+        "conditional",
+    )
+    assert found.pf.item() == 0.5
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    allowed = [layer] if layer == "structures" else LAYERS[: LAYERS.index(layer) + 1]
+    for path in (ROOT / "torchrel" / layer).rglob("*.py"):
+        modules = [
+            n.module
+            for n in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+            if isinstance(n, ast.ImportFrom)
+        ]
+        used = {match[1] for module in modules if (match := re.match(r"torchrel\.(\w+)", module))}
+        assert used & set(LAYERS) <= set(allowed), path
