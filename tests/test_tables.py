@@ -152,6 +152,7 @@ def test_a_truss_from_tables(tmp_path):
         ({"n": nodes, "m": [*members, [1, 9]]}, "row 12, column 'end': node 9"),
         ({"n": nodes, "m": [*members, [1]]}, "row 12, column 'end': the cell is empty"),
         ({"n": [*nodes, nodes[1]], "m": members}, "listed twice"),
+        ({"n": [*nodes, [7, 0, 1, "yes"]], "m": members}, "row 8, column 'fixed'"),
     ):
         with pytest.raises(tr.InputError, match=words):
             tr.structures.Truss.from_tables(*[workbook(path, **tables)] * 2)

@@ -188,7 +188,9 @@ def analysis_cell(name, method):
     design, exact, *_ = SMALL[name]
     slack = 3e-3 * (exact or 0)  # the known value's last digit
     if exact is None:
-        crude = tr.analyze(get(name), "mc", design=design, samples=2**24, seed=9)
+        crude = tr.analyze(
+            get(name), "mc", design=design, samples=2**24 if design else 2**27, seed=9
+        )
         exact, slack = crude.pf.item(), 3 * crude.stderr.item()
     found = tr.analyze(get(name), method, design=design)
     if method in ("form", "sorm"):  # which state that their error is not known

@@ -14,7 +14,7 @@ from torchrel.errors import InputError
 from torchrel.optimization.run import Run, Strategy
 from torchrel.settings import choose
 
-FINE, FINE_IF_DEAR = 0.004, 0.03
+FINE, FINE_IF_DEAR = 0.003, 0.03
 """The relative error in a target's probability that an optimum is sampled to."""
 
 
@@ -42,7 +42,7 @@ class Iterated(Strategy):
 class Sampled(Iterated):
     """`estimator` is a sampling method of `analyze`, by name or settings.
 
-    Its `rel_error` is 0.4% by default, or 3% for a `BlackBox`.
+    Its `rel_error` is 0.3% by default, or 3% for a `BlackBox`.
     """
 
     estimator: Any = "auto"

@@ -2,8 +2,9 @@
 
 import dataclasses
 
+from torchrel.analysis.form import require_smooth
 from torchrel.analysis.surfaces import Array
-from torchrel.errors import ConvergenceError, InputError
+from torchrel.errors import ConvergenceError, GradientError, InputError
 from torchrel.optimization.assessor import Sampled
 from torchrel.optimization.ecard import EcardCorrected
 from torchrel.optimization.performance import Sora
@@ -36,21 +37,23 @@ def _choose(run: Run) -> tuple[type[Strategy], str]:
     if len(run.space) > MANY_VARIABLES and not smooth:
         return Ria, "there are too many variables for sampled gradients"
     if not smooth:
-        kind = _SamplingAfterSora if run.study.statement.is_dear else Sampling
-        return kind, "not every mode has a response and a random capacity of its own"
+        return _SamplingAfterSora, "not every mode has a response and a random capacity of its own"
     if len(run.goals.modes) > _MANY_MODES or len(run.space) > MANY_VARIABLES:
         return Sampling, "there are too many modes or variables to correct ECARD for each"
     return EcardCorrected, "capacity and response separate"
 
 
 class _SamplingAfterSora(Sampling):
-    """For a dear model: SORA comes close in few runs, and sampling corrects its error."""
+    """SORA comes close in few evaluations, and sampling corrects its error."""
 
     def _solve(self, run: Run, z: Array) -> Array:
         if "after sora" not in run.state:
             try:
-                z = Sora()._solve(run, z)
-            except (ConvergenceError, InputError):
+                require_smooth(run.first, "sora")
+                z = Sora(approximation="independent", max_iterations=10)._solve(run, z)
+            except (ConvergenceError, GradientError, InputError):
                 run.note("SORA gave no start, so sampling began from the problem's own.")
-            run.state["after sora"] = True
+            run.state["after sora"] = z
+        if run.state.get("search", {}).get("stage") == 0:
+            z = run.state["after sora"]
         return super()._solve(run, z)

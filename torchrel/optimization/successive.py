@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrel.analysis.surfaces import Array, array
 from torchrel.errors import ConvergenceError
-from torchrel.optimization.assessor import Iterated
+from torchrel.optimization.assessor import FINE, Iterated
 from torchrel.optimization.run import Constraints, Run
 
 _MET = 0.004  # in β: about 1% in Pf
@@ -79,7 +79,7 @@ def successive(
             and change < max(tolerance, 2 * solution.resolution / solution.scale)
             and worst < _MET * (5 if dear else 1)
             and not pressing
-            and coarse <= (1 if dear else 0.004)
+            and coarse <= (1 if dear else FINE)
         )
         if own["iteration"] > patience:
             shrunk = np.where(

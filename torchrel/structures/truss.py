@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrel.checks import strict
+from torchrel.numerals import readings
 from torchrel.storage import FilePath
 from torchrel.structures.bars import Bars, Solved
 from torchrel.structures.loads import Loads
@@ -74,6 +75,13 @@ class Truss(Bars):
                     raise bars.error(
                         row, column, f"node {label!r} does not exist; add it to {nodes}"
                     )
+        for row, text in points.texts("fixed", blank=True):
+            if not re.fullmatch(rf"all|[{'xyz'[: len(axes)]}, ]*", text):
+                raise points.error(
+                    row,
+                    "fixed",
+                    f"{text!r} names no directions; write such as 'xy', or leave it empty",
+                )
         supports = {
             label: text
             for label, (_, text) in zip(places, points.texts("fixed", blank=True), strict=True)
@@ -105,8 +113,8 @@ class Truss(Bars):
 
 
 def _labels(table: DataTable, column: str) -> list[tuple[int, int | str]]:
-    whole = re.compile(r"(-?\d+)(?:[.,]0+)?")
-    return [
-        (row, int(m[1]) if (m := whole.fullmatch(text)) else text)
-        for row, text in table.texts(column)
-    ]
+    def label(text: str) -> int | str:
+        value = min(readings(text).values(), default=0.5)
+        return int(value) if value.is_integer() else text
+
+    return [(row, label(text)) for row, text in table.texts(column)]
