@@ -214,3 +214,9 @@ def test_results_are_frozen_printable_and_storable(tmp_path):
             tr.load(path)
     with pytest.raises(tr.StorageError, match="cannot read"):
         tr.load(tmp_path / "absent.json")
+
+
+def test_subset_simulation_is_unbiased_on_a_plateau():
+    problem, exact = HARD["pass or fail"]
+    found = tr.analyze(problem, "subset", rel_error=0.1)
+    assert abs(found.pf.item() - exact) < 4 * found.stderr.item() < exact

@@ -71,26 +71,21 @@ def descend(walker: Walker, u: Tensor, margins: Tensor, length: int, rarest: flo
     """Subset simulation from independent points [samples, runs, dims], for all the runs at once.
 
     Each level keeps the worst 1/`length` of its points as seeds. A run ends when that many fail,
-    when its level is as improbable as `rarest`, or when it stops making progress.
+    when its level is as improbable as `rarest`, or when no point lies under a plateau.
     """
     samples, runs, _ = u.shape
     seeds, levels = samples // length, []
-    probability, stalled = u.new_ones(runs), u.new_zeros(runs)
+    probability = u.new_ones(runs)
     while True:
         score = walker.score(margins)
         ordered = score.sort(0).values
-        # The level lies just under the first point that is no seed, which keeps the product
-        # unbiased (Bréhier et al. 2016). On a plateau with few points under it, the plateau is kept
-        # whole.
-        edge = ordered[seeds]
-        under = (ordered < edge).sum(0)
-        strict = (under > seeds // 2) | ((edge == ordered[-1]) & (under > 0))
-        threshold = torch.where(strict, edge.nextafter(ordered[0]), edge).clamp(min=0)
+        # The level lies just under the first point that is no seed, and under all that tie with it.
+        # That keeps the product unbiased (Bréhier et al. 2016); a second try on a plateau does not.
+        threshold = ordered[seeds].nextafter(ordered.new_tensor(-torch.inf)).clamp(min=0)
         inside = score <= threshold
         share = inside.to(u.dtype).mean(0)
-        stalled = torch.where(share > 0.5, stalled + 1, 0.0)
         ends = (ordered[seeds - 1] <= 0) | (inside == (score <= 0)).all(0)
-        ends |= (probability < rarest) | (stalled > 3)
+        ends |= probability < rarest
         levels.append(Level(u, margins, (ends | ~inside) * probability / samples))
         probability = torch.where(ends, 0.0, probability * share)
         going = probability.nonzero()[:, 0]
