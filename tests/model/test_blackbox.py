@@ -43,7 +43,9 @@ def test_the_cantilever_as_a_black_box():
     calls = []
     best = tr.optimize(boxed(counting(calls)).replace(safety_factor=None))
     assert best.cost == pytest.approx(9.438, rel=2e-3) and best.success
-    assert best.evaluations + best.check.evaluations <= len(calls) < 5000
+    # A point that recurs within one batch is counted each time, and run once.
+    assert best.evaluations + best.check.evaluations == pytest.approx(len(calls), rel=0.02)
+    assert len(calls) < 5000
     assert all(type(value) is float for value in calls[0])
 
 

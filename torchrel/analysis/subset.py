@@ -56,7 +56,7 @@ class Subset(Sampler):
         integration.method = self.name
         integration.extend(REPLICATES)
         batches = request.budget // (counts.evaluations - before)
-        if batches > 1 and integration.tally.effective.any():
+        if batches > 1:
             integration.refine(request.rel_error, batches * REPLICATES, REPLICATES)
         integration.diagnostics = {
             "samples": size,

@@ -8,7 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 
 from torchrel.analysis.api import analyze
+from torchrel.analysis.auto import Auto
+from torchrel.analysis.goals import Goals
+from torchrel.analysis.integration import Request
 from torchrel.analysis.result import Analysis
+from torchrel.analysis.sufficiency import find_sufficiency
 from torchrel.analysis.sweep import sweep
 from torchrel.checks import suggest
 from torchrel.engine.study import Instance, Study
@@ -16,7 +20,7 @@ from torchrel.errors import ConvergenceError, InputError
 from torchrel.model.problem import Problem
 from torchrel.optimization.result import Optimum
 from torchrel.probability.streams import SobolStream
-from torchrel.report.plots import analysis_of
+from torchrel.report.plots import analysis_of, plot_sufficiency
 from torchrel.report.style import AFTER, BEFORE, TARGET, axes, text
 from torchrel.structures.mesh import Mesh
 
@@ -87,6 +91,16 @@ def plot_densities(
     return ax
 
 
+def plot_factors(beta: float, problem: Problem, result: Result, ax: Axes) -> Axes:
+    """The sufficiency factor around the design's own `beta`, from the samples of one analysis."""
+    instance = _instance(problem, result)
+    request = Request(key=(0, 0), rel_error=0.02, budget=2**21, repeatable=True)
+    with torch.no_grad():
+        plan = Auto()._sample(instance, Goals(instance, []), request).plan
+    betas = round(beta, 1) + instance.study.tensor([-1.0, -0.5, 0.0, 0.5])
+    return plot_sufficiency(find_sufficiency(instance, "system", betas, plan, False), ax)
+
+
 def plot_importance(problem: Problem, result: Result, ax: Axes | None = None) -> Axes:
     """Each input's squared direction cosine at FORM's design points, weighted by their
     probabilities.
@@ -139,8 +153,10 @@ def plot_contours(problem: Problem, result: Optimum, ax: Axes | None = None) -> 
         for end in ("low", "high")
     )
     margin = np.maximum(0.2 * np.ptp(path, axis=0), 0.08 * np.abs(path[-1]) + 1e-9)
+    # `prepare` runs once for each design, and marks a large model.
+    size = 24 if problem._statement.prepare is None else 5
     lines = np.linspace(
-        np.maximum(path.min(0) - margin, low), np.minimum(path.max(0) + margin, high), 24
+        np.maximum(path.min(0) - margin, low), np.minimum(path.max(0) + margin, high), size
     ).T
     grid = np.stack(np.meshgrid(*lines), -1)
     names = list(result.design)
@@ -148,7 +164,7 @@ def plot_contours(problem: Problem, result: Optimum, ax: Axes | None = None) -> 
         {names[0]: grid}
         if len(names) == 1
         else {
-            name: grid[..., i].reshape(24, 24, *result.design[name].shape)
+            name: grid[..., i].reshape(size, size, *result.design[name].shape)
             for i, name in enumerate(names)
         }
     )

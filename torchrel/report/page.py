@@ -12,7 +12,6 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 
 from torchrel.analysis.result import Analysis, verdict_table
-from torchrel.analysis.sufficiency import sufficiency
 from torchrel.display import Table, number, probability
 from torchrel.errors import InputError, TorchrelError
 from torchrel.model.problem import Problem
@@ -110,7 +109,7 @@ def _sections(
             figures.append(
                 with_model(
                     "The factor on the responses that would give each β.",
-                    functools.partial(_plot_factors, beta),
+                    functools.partial(model_plots.plot_factors, beta),
                 )
             )
         yield {"title": "Response and capacity", "figures": figures}
@@ -136,11 +135,6 @@ def _sections(
         "title": "To repeat the run",
         "table": _table(Table(("setting", "value"), list(_settings(result, check)))),
     }
-
-
-def _plot_factors(beta: float, problem: Problem, result: Analysis | Optimum, ax: Axes) -> Axes:
-    betas = [round(beta, 1) + offset for offset in (-1.0, -0.3, 0.3, 1.0)]
-    return plots.plot_sufficiency(sufficiency(problem, beta=betas, design=result.design), ax)
 
 
 def _settings(result: Analysis | Optimum, check: Analysis | None) -> Iterator[list[str]]:

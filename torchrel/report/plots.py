@@ -40,7 +40,8 @@ def plot_risk(result: Analysis | Optimum, ax: Axes | None = None) -> Axes:
         np.array([after[label] for label in labels]).T,
     )
     top = max(*largest.values(), *np.nan_to_num(high[pf > 0]), 1e-300) if pf.any() else 1.0
-    least = max(min(largest[label] for label in labels) / 5, top * 1e-6)
+    smallest = min(rows[label][0] for rows in (before or after, after) for label in labels)
+    least = max(min(smallest / 3, top / 100), top * 1e-6)
     if before:
         ax.barh(
             y - 0.2,
@@ -64,6 +65,7 @@ def plot_risk(result: Analysis | Optimum, ax: Axes | None = None) -> Axes:
         ax.plot(*zip(*limits, strict=True), "|", ms=16, mew=2.5, color=TARGET, label="target")
     ax.set_xlim(least, 2 * max([top, *(limit for limit, _ in limits)]))
     ax.set(xscale="log", xlabel="failure probability")
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
     ax.set_yticks(y, [text(label) for label in labels])
     ax.invert_yaxis()
     ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
