@@ -41,11 +41,9 @@ def test_a_variant_in_a_users_file():
         n=30
     )
     best = tr.optimize(problem)
-    assert (
-        best.converged
-        and best.cost < 0.7
-        and best.check.pf.item() == pytest.approx(1.35e-3, rel=0.05)
-    )
+    assert best.success and best.cost < 0.7
+    assert best.check.pf.item() == pytest.approx(1.35e-3, rel=0.03)
+    assert not tr.optimize(problem, "ria").check.met  # FORM alone is 20% off here
 
 
 @pytest.mark.parametrize("zones", [0, 4])

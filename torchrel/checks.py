@@ -8,6 +8,7 @@ import numbers
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -66,9 +67,11 @@ def real_tensor(value: Any, name: str) -> Tensor:
     if isinstance(value, Tensor):
         return value if value.dtype == torch.float64 else value.to(torch.float64)
     try:
-        if isinstance(value, list | tuple) and any(isinstance(v, Tensor) for v in value):
+        if isinstance(value, list | tuple) and any(
+            isinstance(v, Tensor | np.ndarray) for v in value
+        ):
             parts = [real_tensor(v, name) for v in value]
-            device = next(v.device for v in value if isinstance(v, Tensor))
+            device = next((v.device for v in value if isinstance(v, Tensor)), parts[0].device)
             return torch.stack([part.to(device) for part in parts])
         return torch.tensor(value, dtype=torch.float64, device="cpu")
     except (TypeError, ValueError, RuntimeError):

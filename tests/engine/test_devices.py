@@ -188,7 +188,8 @@ def test_two_ranks_share_the_work_and_give_one_ranks_answer(tmp_path):
         assert code == 0, errors
         results, rows, refusal = json.loads(output)
         for shared, alone in results.values():
-            assert shared == pytest.approx(alone, rel=1e-12 if len(shared) > 1 else 1e-9)
+            # An optimum is only as sharp as its driver's tolerance.
+            assert shared == pytest.approx(alone, rel=1e-12 if len(shared) > 1 else 1e-6)
         assert rows < 0.53 * 2**18 and "different problems, designs or seeds" in refusal
 
 

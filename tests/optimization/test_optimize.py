@@ -96,6 +96,15 @@ def test_any_driver(driver):
     )
 
 
+def test_a_stalled_driver_does_not_pass_for_converged():
+    truss = get("ten-bar", pf=0.04)  # Adadelta alone comes to rest 3% above the optimum
+    stalling, sure = (
+        tr.optimize(truss, "deterministic", driver=driver, check=False)
+        for driver in ("adadelta", "slsqp")
+    )
+    assert stalling.cost == pytest.approx(sure.cost, rel=2e-4)
+
+
 @pytest.mark.parametrize("method", ["auto", "sampling"])
 @pytest.mark.parametrize("start", [(1, 1), (10, 10), (1, 10), (9.5, 1.2)])
 def test_hopeless_and_absurd_starts(method, start):

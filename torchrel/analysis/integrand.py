@@ -69,7 +69,7 @@ class Integrand(Kernel):
         self.compiles = False
         self.notes: list[str] = []
         self._smooth = instance.capacities.smooth
-        self._bandwidth: Tensor | None = None
+        self._bandwidth: tuple[Tensor, Tensor] | None = None
 
     @property
     def chunk_size(self) -> int:
@@ -194,13 +194,18 @@ class Integrand(Kernel):
         return self.goals.from_probabilities(p, drawn=True)
 
     def _step(self, margins: Tensor, rows: Tensor, weights: Tensor | None) -> Tensor:
-        """A smoothed indicator of margin ≤ 0. Two widths cancel the bias of order h²."""
+        """A smoothed indicator of margin ≤ 0. Two widths cancel the bias of order h².
+
+        That kernel has negative tails, so a mode with no sample near its limit gets the plain one.
+        """
         if self._bandwidth is None:
             self._bandwidth = _bandwidth(
                 margins.detach(), rows.detach()[list(self.goals.floors)], weights
             )
-        z = -margins.clamp(-1e300, 1e300) / self._bandwidth[:, None]
-        return 2 * normal_cdf(z) - normal_cdf(z / math.sqrt(2))
+        width, seen = (part[:, None] for part in self._bandwidth)
+        z = -margins.clamp(-1e300, 1e300) / width
+        narrow = normal_cdf(z)
+        return narrow + seen * (narrow - normal_cdf(z / math.sqrt(2)))
 
     def refuse_nan(self, chunks: list[Chunk]) -> None:
         """Raise if the model gives NaN in these chunks, with the count and one input."""
@@ -216,8 +221,9 @@ class Integrand(Kernel):
             raise self.instance.refuse_nan(undefined, sum(chunks[-1]), *example)
 
 
-def _bandwidth(margins: Tensor, events: Tensor, weights: Tensor | None) -> Tensor:
-    """For each mode, a fraction of the distance over which the density of its margin changes.
+def _bandwidth(margins: Tensor, events: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    """For each mode, a fraction of the distance over which the density of its margin changes, and
+    whether enough samples lie beyond its limit to tell.
 
     That distance is the median depth of the samples on the rarer side of the limit, weighted as
     in the events that matter. The fraction falls as n^(-1/7), which keeps the bias under 1% from a
@@ -234,4 +240,4 @@ def _bandwidth(margins: Tensor, events: Tensor, weights: Tensor | None) -> Tenso
     seen = cumulative[:, -1] ** 2 / (shares**2).sum(1).clamp(min=1e-300)
     width = 0.9 * depth.gather(1, middle)[:, 0] * seen.clamp(min=1) ** (-1 / 7)
     nearest = depth[:, min(2, depth.shape[1] - 1)] / 4  # with no failure seen, no slope is made up
-    return torch.where(seen > 2, width, nearest).clamp(1e-300, 1e300)
+    return torch.where(seen > 2, width, nearest).clamp(1e-300, 1e300), seen > 2

@@ -75,11 +75,12 @@ class Integration:
         unseen = torch.full_like(squares, 0.0 if exact else integrand.largest_weight / self.count)
         for row in integrand.plan.remote:
             unseen[row] = unseen[row].clamp(max=REMOTE * self.goals.floors[row])
-        self.tally = Tally.of(
-            *self._sums.result(), squares, self.count, integrand.independent, unseen
-        )
+        tally = Tally.of(*self._sums.result(), squares, self.count, integrand.independent, unseen)
         if exact:
-            self.tally = dataclasses.replace(self.tally, scatter=torch.zeros_like(squares))
+            tally = dataclasses.replace(tally, scatter=torch.zeros_like(squares))
+        elif len(self._rounds) > 1 and not integrand.independent:
+            tally = tally.following(self.tally)
+        self.tally = tally
 
     def shortfall(self, rel_error: float) -> float:
         return self.tally.shortfall(self.goals, rel_error)[0]

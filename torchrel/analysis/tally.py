@@ -1,7 +1,7 @@
 """From sums over samples to probabilities with honest errors."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -54,6 +54,15 @@ class Tally:
             unseen=unseen,
             student=1.96 if independent else STUDENT,
         )
+
+    def following(self, earlier: "Tally") -> "Tally":
+        """With an error that has fallen no faster than 1/n since an `earlier` round.
+
+        Sampling stops at the first round whose error is small enough, which favours a round whose
+        replicates agree by luck.
+        """
+        least = earlier.scatter * (earlier.count / self.count) * earlier.resolved
+        return replace(self, scatter=torch.maximum(self.scatter, least))
 
     @property
     def resolved(self) -> Tensor:

@@ -34,7 +34,8 @@ class TorchDriver(Driver):
     1973).
 
     Bounds are kept by the substitution z = middle + half · sin(y). The learning rate is halved
-    whenever the loss stops falling, and raised while it falls steadily.
+    whenever the loss stops falling, and raised while it falls steadily. A stalled optimizer looks
+    like a converged one, so it may stop only where a step of the linearized program gains nothing.
 
     Attributes:
         optimizer: a `torch.optim` class, its name, or a function of the parameters and `lr`.
@@ -110,6 +111,9 @@ class TorchDriver(Driver):
                 gap=gap,
                 round=own["round"] + 1,
             )
+            if still and (better := _linear_step(program, point, scales, box, 10 * precision)):
+                own.update(fresh, z=better[0], weights=better[1], round=own["round"])
+                settled = False
             state["iterations"] += loss.calls
             program.on_iterate(point)
             if hopeless or (flat and program.is_fenced(point.z, box)):
@@ -141,6 +145,27 @@ class TorchDriver(Driver):
                 for group in optimizer.param_groups:
                     group["lr"] = lr
         return loss.best, lr * (9 if cuts >= 3 else 1), cuts >= 3 or loss.gain < 1e-6
+
+
+def _linear_step(
+    program: Program, point: Point, scales: Array, box: tuple[Array, Array], least: float
+) -> tuple[Array, Array] | None:
+    """A z nearby that lowers the exact penalty function by `least`, and the multipliers there."""
+    from scipy.optimize import linprog
+
+    values, slopes = point.values / scales, point.jacobian / scales[:, None]
+    for radius in (0.1, 0.03, 0.01):
+        bounds = np.stack([(side - point.z).clip(-radius, radius) for side in box], 1)
+        # Constraints need only get no worse, so that mending one does not pass for progress.
+        step = linprog(slopes[0], -slopes[1:], values[1:].clip(0), bounds=bounds)
+        if not step.success or -step.fun < least:
+            return None
+        multipliers, trial = -step.ineqlin.marginals, program(point.z + step.x)
+        found = trial.values / scales
+        worse = (values[1:].clip(max=0) - found[1:]).clip(0)
+        if values[0] - found[0] - (1.2 * multipliers + 0.1) @ worse > least:
+            return trial.z, multipliers * scales[0] / scales[1:]
+    return None
 
 
 class _Loss:

@@ -2,17 +2,24 @@
 
 import dataclasses
 
+import numpy as np
+import torch
+from torch import Tensor
+
 from torchrel.analysis.form import require_smooth
-from torchrel.analysis.surfaces import Array
+from torchrel.analysis.linearized import Linearized
+from torchrel.analysis.surfaces import Array, array
 from torchrel.errors import ConvergenceError, GradientError, InputError
-from torchrel.optimization.assessor import Sampled
+from torchrel.optimization.assessor import Sampled, assess
 from torchrel.optimization.ecard import EcardCorrected
+from torchrel.optimization.margins import margins
 from torchrel.optimization.performance import Sora
 from torchrel.optimization.ria import Ria
 from torchrel.optimization.run import MANY_VARIABLES, Run, Strategy
 from torchrel.optimization.sampling import Sampling
 
 _MANY_MODES = 50
+_CALIBRATIONS = 6
 
 
 class AutoStrategy(Sampled):
@@ -35,7 +42,7 @@ class AutoStrategy(Sampled):
 def _choose(run: Run) -> tuple[type[Strategy], str]:
     smooth = all(run.first.capacities.smooth)
     if len(run.space) > MANY_VARIABLES and not smooth:
-        return Ria, "there are too many variables for sampled gradients"
+        return _CalibratedRia, "there are too many variables for sampled gradients"
     if not smooth:
         return _SamplingAfterSora, "not every mode has a response and a random capacity of its own"
     if len(run.goals.modes) > _MANY_MODES or len(run.space) > MANY_VARIABLES:
@@ -57,3 +64,37 @@ class _SamplingAfterSora(Sampling):
         if run.state.get("search", {}).get("stage") == 0:
             z = run.state["after sora"]
         return super()._solve(run, z)
+
+
+class _CalibratedRia(Ria, Sampled):
+    """FORM gives the gradients. The targets shift by its error in β, which sampling measures."""
+
+    def _for(self, run: Run) -> Strategy:
+        require_smooth(run.first, self.name)
+        return self
+
+    def _margins(self, run: Run, linear: Linearized) -> Tensor:
+        own, found = run.state["calibration"], super()._margins(run, linear)
+        own["form"] = array(found)
+        return found + run.space.tensor(own["shift"])
+
+    def _solve(self, run: Run, z: Array) -> Array:
+        fresh = {"z": z, "shift": np.zeros(len(run.goals.limits)), "round": 0}
+        own = run.state.setdefault("calibration", fresh)
+        allowed = 0.02 if run.study.statement.is_dear else 0.004  # in β
+        while True:
+            own["z"] = super()._solve(run, own["z"])
+            if not run.final or own["round"] == _CALIBRATIONS:
+                break
+            with torch.no_grad():
+                instance = run.instance(own["z"])
+                tally = assess(run, self.estimator, instance, run.goals, 1.0, 0.0, False).tally
+            true, believed = array(margins(run.goals, tally.pf)), own["form"] + own["shift"]
+            binding = np.isfinite(true) & (np.minimum(true, believed) < allowed)
+            error = np.where(binding, true - believed, 0.0)
+            if np.abs(error).max() < allowed:
+                break
+            own.update(shift=own["shift"] + error.clip(-0.5, 0.5), round=own["round"] + 1)
+            run.note("The targets were shifted by FORM's error, which sampling measured.")
+        found: Array = run.state.pop("calibration")["z"]
+        return found

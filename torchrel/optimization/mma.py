@@ -52,9 +52,9 @@ class MMA(Driver):
             "scales": scales,
         }
         own, point, precision = state.setdefault("mma", fresh), start, self._precision(program)
-        scales, settled = own["scales"], False
+        scales = own["scales"]
         most = self.max_iterations if program.final else self.stage_iterations
-        while state["iterations"] < most and not settled:
+        while state["iterations"] < most and not own.get("settled"):
             step, own["weights"] = _subproblem(
                 point, scales, own["reach"], self.move, box, own["weights"]
             )
@@ -74,10 +74,10 @@ class MMA(Driver):
             state["iterations"] += 1
             steady = len(costs) > _WINDOW and np.ptp(costs) < _WINDOW * precision * scales[0]
             stuck = (own["weights"] >= _PRICE).any() and np.abs(step).max() < 1e-4
-            settled = steady and (violation(point.values, scales) < precision or stuck)
+            own["settled"] = steady and (violation(point.values, scales) < precision or stuck)
             program.on_iterate(point)
         del state["mma"]
-        return point, settled
+        return point, own.get("settled", False)
 
 
 def _subproblem(

@@ -81,6 +81,9 @@ class Ria(FirstOrderStrategy):
     name = "ria"
     correlation_gradient: bool | None = None
 
+    def _margins(self, run: Run, linear: Linearized) -> Tensor:
+        return first_order_margins(run, linear)
+
     def _solve(self, run: Run, z: Array) -> Array:
         count, turns = len(run.goals.modes), self.correlation_gradient
         own = run.state.setdefault(
@@ -115,7 +118,7 @@ class Ria(FirstOrderStrategy):
             rows = (searched.tensor(np.flatnonzero(near)),)
             beta = searched.tensor(np.where(points.g > 0, HORIZON, -HORIZON)).index_put(rows, found)
             alpha = searched.tensor(0 * points.u).index_put(rows, direction)
-            return first_order_margins(run, self._linearized(instance, beta, alpha))
+            return self._margins(run, self._linearized(instance, beta, alpha))
 
         z = run.accept(
             run.minimize(

@@ -197,5 +197,6 @@ class Run:
             self.study.stage, self.final = stages[own["stage"]], own["stage"] == len(stages) - 1
             own["z"] = solve(own["z"])
             own["stage"] += 1
+            self.save()
         found: Array = own["z"]
         return found

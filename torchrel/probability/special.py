@@ -22,11 +22,11 @@ def normal_log_pdf(u: Tensor) -> Tensor:
 
 
 def normal_log_cdf(u: Tensor) -> Tensor:
-    """ln Φ(u). Far to the left, where the gradient of `log_ndtr` degrades, the series is used."""
-    far = u < -1e3
-    v = torch.where(far, u, -1e3)
-    series = normal_log_pdf(v) - torch.log(-v) - v**-2
-    return torch.where(far, series, torch.special.log_ndtr(torch.where(far, 0.0, u)))
+    """ln Φ(u). `torch.special.log_ndtr` has a poor gradient far to the left, and no vmap rule."""
+    left = u < -1
+    v, w = torch.where(left, u, -1.0), torch.where(left, 0.0, u)
+    tail = torch.log(0.5 * torch.special.erfcx(v * (-1 / SQRT2))) - 0.5 * v * v
+    return torch.where(left, tail, torch.log1p(-normal_cdf(-w)))
 
 
 def normal_quantile(p: Tensor) -> Tensor:
