@@ -175,8 +175,8 @@ def optimize_ten_bar(start, lengths, samples):
     def log_sum(log_areas):
         names, _, prelude = ten_bar_inputs(np.exp(log_areas).tolist())
         terms = (
-            f"erfc(({law.getMuLog()} - log(k*abs(n{i})*f{i}))/{law.getSigmaLog() * 2**0.5})/2"
-            for i, law in zip(MEMBERS, STRENGTH, strict=True)
+            f"erfc(({mu} - log(k*abs(n{i})*f{i}))/{sigma * 2**0.5})/2"
+            for i, (mu, sigma, _) in enumerate((law.getParameter() for law in STRENGTH), 1)
         )
         return np.log(
             ot.SymbolicFunction(names, ["p"], f"{prelude} p := {' + '.join(terms)};")(
