@@ -81,7 +81,8 @@ class Wingbox:
 def problem(zones: int = 0, stations: int = 100, across: int = 14, up: int = 5) -> tr.Problem:
     """As safe as the safety-factor design, with two thicknesses, or one for each of `zones`.
 
-    Each zone's greatest stress is then a mode, and all share one strength.
+    Each zone's greatest stress is then a mode. The zones are cut from different plates, so their
+    strengths are independent.
     """
     if zones % 2 or not 0 <= zones <= 2 * stations:
         raise InputError(f"zones must be 0 or even, and at most twice the stations, not {zones}")
@@ -122,13 +123,13 @@ def problem(zones: int = 0, stations: int = 100, across: int = 14, up: int = 5) 
             name: torch.tensordot(load, value, 0) for name, value in unit.items()
         },
         capacity={
-            "stress": tr.Shared(tr.Normal(mean=80_500, std=5072)),
+            "stress": tr.Normal(mean=80_500, std=5072),
             "tip": tr.Normal(mean=68.2, std=3.41),
         },
         cost=lambda thickness: DENSITY * thickness @ box.shell.areas.to(thickness),
         safety_factor=1.5,
         knockdown={"stress": 74_000 / 80_500},
-        targets=[tr.Target(like="deterministic", on="system" if zones else "sum")],
+        targets=[tr.Target(like="deterministic", on="sum")],
         view=lambda thickness, field, displacement: box.shell.mesh(
             displacement, von_mises=field, thickness=thickness
         ),

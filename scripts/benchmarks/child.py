@@ -2,9 +2,9 @@
 
 import contextlib
 import json
-import resource
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -37,7 +37,7 @@ def topology():
         tr.optimize(
             problem,
             driver=tr.MMA(max_iterations=8),
-            progress=lambda task, *_: times.append(time.perf_counter()),
+            progress=lambda task, *_: task == "iterations" and times.append(time.perf_counter()),
         )
     domain = tr.structures.Domain(360, 120, supports={(0, 0): "xy", (360, 0): "y"})
     pattern, bare = domain._sparse.pattern, []
@@ -52,6 +52,11 @@ def topology():
     return {"iteration": float(np.median(np.diff(times))), "bare": float(np.median(bare))}
 
 
+def peak_megabytes():
+    """Linux's high-water mark. `getrusage` would start from that of the parent."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+
+
 if __name__ == "__main__":
     found = {"samples": samples, "topology": topology}[sys.argv[1]](*sys.argv[2:])
-    print(json.dumps(found | {"memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}))
+    print(json.dumps(found | {"memory": peak_megabytes()}))

@@ -1,5 +1,6 @@
 """One optimization in progress: what every strategy works with."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -143,11 +144,15 @@ class Run:
                 *instance.constraints().values(),
             ]
 
+        steps = itertools.count(1)
+
         def iterated(point: Point) -> None:
             if on_iterate is not None:
                 on_iterate()
             if recorded:
                 self.record(point.z, point.values[0])
+            else:
+                self.study.progress("inner steps", next(steps), None)
 
         low, high = bounds or (self.space.low, self.space.high)
         rough = self.study.statement.is_outside or self.study.dtype != torch.float64
