@@ -28,7 +28,9 @@ class Deterministic(Strategy):
 
 
 def factored_design(run: Run, z: Array, recorded: bool = False) -> Solution:
-    return run.minimize(lambda instance, _: factored_margins(instance), z, recorded=recorded)
+    return run.minimize(
+        lambda instance, _: factored_margins(instance), z, recorded=recorded, nearly_linear=True
+    )
 
 
 def factored_margins(instance: Instance) -> Tensor:

@@ -96,6 +96,8 @@ class Program:
     """The relative change in cost, and the distance outside a constraint, that count as none."""
     final: bool = True
     """False for a stage of a continuation, which need only come close."""
+    nearly_linear: bool = False
+    """Whether the constraints bend little beside the cost, as stresses do in logarithms."""
 
     def is_fenced(self, z: Array, box: tuple[Array, Array]) -> bool:
         """Whether z stands at a side of the box that is not a bound."""

@@ -132,6 +132,7 @@ class Run:
         recorded: bool = False,
         on_iterate: Callable[[], None] | None = None,
         precision: float = 0.0,
+        nearly_linear: bool = False,
     ) -> Solution:
         """The least cost under `constraints` and the problem's own. `recorded` in the history."""
 
@@ -164,6 +165,7 @@ class Run:
             iterated,
             max(precision, 1e-5 if rough else 1e-7),
             self.final,
+            nearly_linear,
         )
         solution = solve(
             program,

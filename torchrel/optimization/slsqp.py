@@ -26,28 +26,32 @@ class SLSQP(Driver):
         tape, scales = _Tape(program, start, state), state.setdefault("scales", scales)
         first = tape.values(start.z)
         count, slack = len(first) - 1, violation(first, scales)
+        unit = _units(tape.jacobian(start.z)[0] / scales[0]) if program.nearly_linear else 1.0
+
+        def design(x: Array) -> Array:
+            return x[:-1] * unit
 
         def cost(x: Array) -> float:
-            values = tape.values(x[:-1])
+            values = tape.values(design(x))
             if not np.isfinite(values).all():
                 return 10 + 2 * _PENALTY * slack
             return float((values[0] - first[0]) / scales[0] + _PENALTY * x[-1])
 
         def constraints(x: Array) -> Array:
-            values = tape.values(x[:-1])
+            values = tape.values(design(x))
             return values[1:] / scales[1:] + x[-1] if np.isfinite(values).all() else np.zeros(count)
 
         def slopes(x: Array) -> Array:
             return np.column_stack(
-                [tape.jacobian(x[:-1]) / scales[:, None], np.r_[_PENALTY, np.ones(count)]]
+                [tape.jacobian(design(x)) * unit / scales[:, None], np.r_[_PENALTY, np.ones(count)]]
             )
 
         result = minimize(
             cost,
-            np.r_[start.z, slack],
+            np.r_[start.z / unit, slack],
             jac=lambda x: slopes(x)[0].copy(),
             method="SLSQP",
-            bounds=[*zip(*box, strict=True), (0, slack + 1)],
+            bounds=[*zip(box[0] / unit, box[1] / unit, strict=True), (0, slack + 1)],
             constraints=[{"type": "ineq", "fun": constraints, "jac": lambda x: slopes(x)[1:]}]
             * bool(count),
             options={
@@ -57,13 +61,23 @@ class SLSQP(Driver):
         )
         state["iterations"] += max(result.nit, 1)
         del state["tape"], state["scales"]
-        end = tape.point(np.clip(result.x[:-1], *box))
+        end = tape.point(np.clip(design(result.x), *box))
 
         def merit(point: Point) -> float:
             return float(point.values[0] / scales[0] + _PENALTY * violation(point.values, scales))
 
         allowance = 10 * _PENALTY * self._precision(program)
         return (end if end.defined and merit(end) <= merit(start) + allowance else None), False
+
+
+def _units(shares: Array) -> Array:
+    """Units in which the cost's curvature is about 1, as SLSQP assumes at first.
+
+    In logarithms, a weight's curvature in a variable is that variable's share of it. Powers of two
+    convert without rounding, which the tape needs.
+    """
+    units: Array = 2.0 ** np.round(-np.log2(np.clip(np.abs(shares), 0.002, 1)) / 2)
+    return units
 
 
 class _Tape:

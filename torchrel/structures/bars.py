@@ -130,7 +130,11 @@ class Bars(Structure):
         force = loads.dense(self._fixed.size)
         if self._sparse is not None:
             k = stiffness.unflatten(-1, local.shape[-3:-1])
-            u = self._sparse.solve(local.mT @ (k[..., None] * local), force)
+            terms = [
+                (scale, row[..., :, None] * row[..., None, :])
+                for scale, row in zip(k.unbind(-1), local.unbind(-2), strict=True)
+            ]
+            u = self._sparse.solve(terms, force)
             strain = (local @ u[..., self._on("_element_dofs", u), None]).flatten(-3)
             return Solved(stiffness * strain, lambda: u.unflatten(-1, self._fixed.shape))
         b = self._on("_compatibility", stiffness) if nodes is None else self._assembled(local)

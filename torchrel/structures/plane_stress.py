@@ -68,7 +68,7 @@ class PlaneStress(Quadrilaterals):
     def solve(self, *, modulus: Any, thickness: Any = 1.0, loads: Any) -> PlaneState:
         """Properties are numbers or tensors [..., elements]; `loads` are as for a truss."""
         e, t, force = self._arguments(modulus, thickness, loads)
-        u = self._sparse.solve((e * t)[..., None] * self._on("_unit", force), force)
+        u = self._sparse.solve([((e * t)[..., 0], self._on("_unit", force))], force)
         return PlaneState(
             u.unflatten(-1, (-1, 2)),
             (force * u).sum(-1),

@@ -95,10 +95,10 @@ class Shell(Quadrilaterals):
     def solve(self, *, modulus: Any, thickness: Any, loads: Any) -> ShellState:
         """Properties are numbers or tensors [..., elements]; `loads` are as for a frame."""
         e, t, force = self._arguments(modulus, thickness, loads)
-        matrices = (e * t)[..., None] * self._on("_linear", force)
-        u = self._sparse.solve(
-            torch.addcmul(matrices, (e * t**3)[..., None], self._on("_cubic", force)), force
-        )
+        terms = [
+            ((e * t**n)[..., 0], self._on(k, force)) for n, k in ((1, "_linear"), (3, "_cubic"))
+        ]
+        u = self._sparse.solve(terms, force)
 
         def stress() -> Tensor:
             middle, bending = (

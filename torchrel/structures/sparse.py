@@ -5,6 +5,7 @@ K is factorized once, and serves every load and every adjoint. With λ = K⁻¹ 
 it can be differentiated again.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,12 @@ from torchrel.structures.factorization import Pattern, SingularError, Solver, ba
 from torchrel.structures.structure import Structure
 
 SOLVERS = ("auto", "banded", "blocks", "lu", "cg")
+
+Term = tuple[Tensor, Tensor]
+"""Scales [..., elements] and the matrices [..., elements, k, k] that they multiply.
+
+Kept apart, a scale's gradient needs no matrix of its own for every element.
+"""
 
 
 class SparseSystem:
@@ -43,29 +50,47 @@ class SparseSystem:
             on_host, on_device = ("banded", "blocks") if narrow else ("lu", "cg")
             name = on_host if matrices.is_cpu else on_device
         try:
-            solver: Solver = getattr(pattern, name)(matrices.detach())
+            solver: Solver = getattr(pattern, name)(matrices)
         except SingularError as error:
             raise self.structure._mechanism(self._dofs[error.unknown]) from None
         return solver
 
-    def solve(self, matrices: Tensor, loads: Tensor) -> Tensor:
-        """Displacements [..., dofs] from element matrices [..., elements, k, k] and loads [...,
-        dofs].
+    def solve(self, terms: Sequence[Term], loads: Tensor) -> Tensor:
+        """Displacements [..., dofs] under loads [..., dofs]. An element's matrix sums its `terms`.
 
         Each set of matrices in a batch takes a factorization of its own.
         """
-        if matrices.dim() > 3:
-            batch = np.broadcast_shapes(matrices.shape[:-3], loads.shape[:-1])
-            each = matrices.expand(*batch, -1, -1, -1).flatten(0, -4)
-            pairs = zip(each, loads.expand(*batch, -1).reshape(len(each), -1), strict=True)
-            solved = [self.solve(k, f) if k.isfinite().all() else f * torch.nan for k, f in pairs]
-            return torch.stack(solved).reshape(*batch, -1)
-        dofs, matrices = torch.from_numpy(self._dofs).to(loads.device), matrices.to(torch.float64)
+        parts = [
+            part.to(torch.float64)
+            for scale, matrices in terms
+            for part in (
+                scale.expand(*scale.shape[:-1], matrices.shape[-3])[..., None, None],
+                matrices,
+            )
+        ]
+        if all(part.dim() == 3 for part in parts):
+            return self._solve_one(parts, loads)
+        batch = np.broadcast_shapes(*(part.shape[:-3] for part in parts), loads.shape[:-1])
+        each = [part.expand(*batch, -1, -1, -1).flatten(0, -4) for part in parts]
+        solved = [
+            self._solve_one(own, force)
+            if all(part.isfinite().all() for part in own)
+            else force * torch.nan
+            for force, *own in zip(loads.expand(*batch, -1).flatten(0, -2), *each, strict=True)
+        ]
+        return torch.stack(solved).reshape(*batch, -1)
+
+    def _solve_one(self, parts: list[Tensor], loads: Tensor) -> Tensor:
+        dofs = torch.from_numpy(self._dofs).to(loads.device)
         flat = loads.reshape(-1, loads.shape[-1]).to(torch.float64)
         if not len(dofs):
             return torch.zeros_like(loads)
+        with torch.no_grad():
+            matrices = parts[0] * parts[1]
+            for scale, matrix in zip(parts[2::2], parts[3::2], strict=True):
+                matrices.addcmul_(scale, matrix)
         slots = torch.from_numpy(self.pattern.unknowns).to(loads.device)
-        free = _Solve.apply(self._factorize(matrices), slots, matrices, flat[:, dofs])
+        free = _Solve.apply(self._factorize(matrices), slots, flat[:, dofs], *parts)
         return (
             flat.new_zeros(flat.shape)
             .index_copy(1, dofs, free)
@@ -88,22 +113,29 @@ def _node_orders(structure: Structure) -> list[np.ndarray]:
 
 
 class _Solve(torch.autograd.Function):
+    """`parts` are each term's scale and matrices in turn, which `solver` has factorized."""
+
     @staticmethod
-    def forward(ctx: Any, solver: Solver, slots: Tensor, matrices: Tensor, loads: Tensor) -> Tensor:
+    def forward(ctx: Any, solver: Solver, slots: Tensor, loads: Tensor, *parts: Tensor) -> Tensor:
         u = solver(loads.detach())
         ctx.solver = solver
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(slots, matrices, u)
+        ctx.save_for_backward(slots, u, *parts)
         return u
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
+        slots, u, *parts = ctx.saved_tensors
+        grads: list[Tensor | None] = [None] * len(parts)
         if grad is None:
-            return None, None, None, None
-        slots, matrices, u = ctx.saved_tensors
-        adjoint = _Solve.apply(ctx.solver, slots, matrices, grad)
-        if not ctx.needs_input_grad[2]:
-            return None, None, None, adjoint
-        # The slot -1 of a fixed direction picks the row of zeros that is added here.
-        left, right = (torch.nn.functional.pad(x.T, (0, 0, 0, 1))[slots] for x in (-adjoint, u))
-        return None, None, left @ right.mT, adjoint
+            return None, None, None, *grads
+        adjoint, wanted = _Solve.apply(ctx.solver, slots, grad, *parts), ctx.needs_input_grad[3:]
+        if any(wanted):
+            # The slot -1 of a fixed direction picks the row of zeros that is added here.
+            left, right = (torch.nn.functional.pad(x.T, (0, 0, 0, 1))[slots] for x in (-adjoint, u))
+            for n in range(0, len(parts), 2):
+                if wanted[n]:
+                    grads[n] = (left * (parts[n + 1] @ right)).sum((1, 2), keepdim=True)
+                if wanted[n + 1]:
+                    grads[n + 1] = (parts[n] * left) @ right.mT
+        return None, None, adjoint, *grads
