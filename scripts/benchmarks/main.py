@@ -239,21 +239,30 @@ def wingbox():
 
 
 def compile():
-    def run(**more):
-        return timed(
-            lambda: tr.analyze(
-                TRUSS_PROBLEM, "conditional", design={"A": AREAS}, samples=2**24, **more
-            ),
-            0,
-        )
+    def forty_terms(X, Y):
+        terms = (((a - k / 10) ** 2 + 1).sqrt() * (k + 1) for a in (X, Y) for k in range(20))
+        return sum(terms) / (1 + X**2)
 
-    (plain, _), (first, found), (again, _) = run(), run(compile=True), run(compile=True)
-    row(
-        "2^24 ten-bar samples, compiled, again",
-        again,
-        note=f"plain {plain:.1f} s, with compiling {first:.1f} s; {found.notes}",
+    unit = tr.Normal(mean=0, std=1)
+    formula = tr.Problem(
+        random={"X": unit, "Y": unit}, response=forty_terms, capacity=tr.Normal(mean=1400, std=50)
     )
-    row("the same with a float32 model", run(dtype=torch.float32)[0])
+    for name, problem, count in (
+        ("a formula of forty terms", formula, 2**25),
+        ("cantilever", BEAM_PROBLEM, 2**26),
+        ("ten-bar", TRUSS_PROBLEM, 2**23),
+    ):
+        plain, first, again, single = (
+            timed(
+                lambda p=problem, n=count, m=more: tr.analyze(p, "conditional", samples=n, **m), 0
+            )[0]
+            for more in ({}, {"compile": True}, {"compile": True}, {"dtype": torch.float32})
+        )
+        row(
+            f"{count:.1e} samples, {name}",
+            plain,
+            note=f"compiled {again:.1f} s ({first:.1f} s at first); float32 {single:.1f} s",
+        )
 
 
 if __name__ == "__main__":

@@ -195,9 +195,14 @@ def analysis_cell(name, method):
     found = tr.analyze(get(name), method, design=design)
     if method in ("form", "sorm"):  # which state that their error is not known
         return found.met is None, f"{found.pf.item() / exact - 1:+.0%}"
-    return abs(
-        found.pf.item() - exact
-    ) <= 4 * found.stderr.item() + slack, f"{(found.pf.item() - exact) / found.stderr.item():+.1f}σ"
+    off = found.pf.item() - exact
+    text = f"{off / found.stderr.item():+.1f}σ"
+    if abs(off) <= 4 * found.stderr.item() + slack:
+        return True, text
+    # An error from 16 replicates has heavy tails. Other seeds tell bad luck from a fault.
+    runs = (tr.analyze(get(name), method, design=design, seed=seed) for seed in range(1, 201))
+    share = np.mean([run.interval[0] <= exact <= run.interval[1] for run in runs])
+    return share >= 0.9, f"{text} (at 200 other seeds {share:.1%} of the intervals cover)"
 
 
 def optimizer_cell(name, method):

@@ -10,7 +10,7 @@ such gradient. There, a distribution's parameters act through the score function
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import torch
@@ -100,8 +100,9 @@ class Integrand(Kernel):
     def __call__(self, chunk: Chunk, replicate: int | None = None) -> ChunkSums:
         draw = self.draw(chunk)
         if replicate is None:
-            whole = self.compiles and chunk[0] and chunk[1] == self.chunk_size
-            return ChunkSums(*self._compiled(draw)) if whole else self.summed(*self.values(draw))
+            # The whole chunks after the first have one shape, so they are compiled only once.
+            compiled = self.compiles and chunk[0] > 0 and chunk[1] == self.chunk_size
+            return self.summed(*self.values(draw, compiled))
         own = slice(replicate, None, REPLICATES)
         rows, _ = self.values(
             Draw(draw.points[own], None if draw.weights is None else draw.weights[own])
@@ -109,29 +110,20 @@ class Integrand(Kernel):
         return ChunkSums(rows.sum(1, keepdim=True).expand(-1, REPLICATES), [])
 
     @functools.cached_property
-    def _kernel(self) -> Callable[..., tuple[Tensor, list[Tensor]]]:
-        def kernel(points: Tensor, weights: Tensor | None) -> tuple[Tensor, list[Tensor]]:
-            sums = self.summed(*self.values(Draw(points, weights)))
-            return sums.sums, sums.extras
+    def _compiled_model(self) -> Callable[[Mapping[str, Tensor], int], Tensor]:
+        """The model alone: compiled inverse CDFs are several times slower than torch's own."""
+        return torch.compile(self.instance.run_model, dynamic=False)
 
-        return torch.compile(kernel, dynamic=False)
-
-    def _compiled(self, draw: Draw) -> tuple[Tensor, list[Tensor]]:
-        """For whole chunks after the first, which all have one shape."""
-        counts, before = self.instance.study.counts, self.instance.study.counts.evaluations
+    def _respond_compiled(self, x: Mapping[str, Tensor], count: int) -> Tensor:
         try:
-            self.instance.counts_rows = False  # a changing count would compile it again each time
-            result = self._kernel(draw.points, draw.weights)
+            response = self._compiled_model(x, count)
         except Exception as error:
             reason = str(error).strip().partition("\n")[0][:120]
             self.notes.append(f"torch.compile failed, so the run went on without it: {reason}")
             self.compiles = False
-            sums = self.summed(*self.values(draw))
-            result = sums.sums, sums.extras
-        finally:
-            self.instance.counts_rows = True
-        counts.evaluations = before + len(draw.points)
-        return result
+            return self.instance.respond(x, count)
+        self.instance.study.counts.spend(count)
+        return response
 
     def summed(self, rows: Tensor, response: Tensor) -> ChunkSums:
         """With the sums of squares, and a sum that is NaN if any response is."""
@@ -143,18 +135,21 @@ class Integrand(Kernel):
         )
         return ChunkSums(by_replicate(rows).double(), [squares, response.detach().sum()])
 
-    def values(self, draw: Draw) -> tuple[Tensor, Tensor]:
+    def values(self, draw: Draw, compiled: bool = False) -> tuple[Tensor, Tensor]:
         """The weighted rows [rows, n], and the responses [modes, n]."""
         count, own = len(draw.points), self.instance.inputs.dims
-        x = self.inputs(draw)
+        x, respond = (
+            self.inputs(draw),
+            self._respond_compiled if compiled else self.instance.respond,
+        )
         if self.plan.conditional:
-            response = self.instance.respond(x, count)
+            response = respond(x, count)
             rows = self.conditional(response, draw.weights)
         else:
             score = None
             if torch.is_grad_enabled() and any(value.requires_grad for value in x.values()):
                 x, score = self.instance.inputs.with_score(draw.normal[:, :own])
-            response, capacities = self.instance.respond(x, count), self.instance.capacities
+            response, capacities = respond(x, count), self.instance.capacities
             to_value = capacities.from_uniform if draw.weights is None else capacities.from_normal
             rows = self.indicators(
                 to_value(capacities.by_mode(draw.points[:, own:])) - response, draw.weights

@@ -177,7 +177,7 @@ class Sampler(Method):
 class CountedSampler(Sampler):
     """A sampler that can also take a fixed number of `samples`, on a choice of `points`.
 
-    `compile` runs the model through `torch.compile`, which pays from some 10⁸ samples on.
+    `compile` runs the model through `torch.compile`, which pays on long runs of long formulas.
     """
 
     samples: int | None = None

@@ -103,7 +103,6 @@ class Instance:
         self.study, self.design = study, design
         self.statement, self.device = study.statement, study.device
         self._grad_enabled = torch.is_grad_enabled()
-        self.counts_rows = not self.statement.is_outside
 
     @functools.cached_property
     def _known(self) -> dict[str, Any]:
@@ -215,8 +214,12 @@ class Instance:
 
     def respond(self, x: Mapping[str, Tensor], count: int) -> Tensor:
         """The responses [modes, count] to the inputs `x`; for a limit state, -g."""
-        if self.counts_rows:
+        if not self.statement.is_outside:  # which counts its own runs
             self.study.counts.spend(count)
+        return self.run_model(x, count)
+
+    def run_model(self, x: Mapping[str, Tensor], count: int) -> Tensor:
+        """`respond`, with the rows not counted."""
         rows = self.modes.stack(self._outputs(x), count)
         return rows if self.statement.separates else -rows
 
