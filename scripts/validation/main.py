@@ -252,7 +252,8 @@ def matrix():
 def kills():
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        whole, calls = tr.optimize(plain_models.problem(folder / "whole")), folder / "calls"
+        whole = tr.optimize(plain_models.problem(folder / "whole"), checkpoint=folder / "unbroken")
+        calls = folder / "calls"
         total = len((folder / "whole/calls").read_text().split())
         calls.touch()
         command = [

@@ -96,6 +96,18 @@ def test_any_driver(driver):
     )
 
 
+def test_a_safety_factor_design_of_very_unequal_members_takes_few_steps():
+    best = tr.optimize(get("ten-bar", pf=0.04), "deterministic", check=False)
+    assert best.cost == pytest.approx(1497.6, abs=0.1)
+    assert best.evaluations < 50  # SLSQP takes 67 without its change of units
+
+
+def test_the_search_inside_an_iteration_reports_progress():
+    tasks = set()
+    tr.optimize(beam(), check=False, progress=lambda task, *_: tasks.add(task))
+    assert {"iterations", "inner steps", "samples"} <= tasks
+
+
 def test_a_stalled_driver_does_not_pass_for_converged():
     truss = get("ten-bar", pf=0.04)  # Adadelta alone comes to rest 3% above the optimum
     stalling, sure = (
