@@ -142,3 +142,11 @@ def test_six_bar_system_probabilities():
         found = tr.analyze(tr.problems.get("six-bar"), "form", design={"A": areas})
         assert found.pf.item() == pytest.approx(pf, rel=2e-4) and found.diagnostics["sources"] == 1
     assert np.isnan(found.stderr.item())
+
+
+def test_sorm_says_when_its_formulas_disagree():
+    def notes(problem, **design):
+        return " ".join(tr.analyze(tr.problems.get(problem), "sorm", design=design).notes)
+
+    assert "disagree" in notes("side-impact", m=[0.5, 1.34853, 0.5, 1.32386, 0.88581, 1.2, 0.4])
+    assert "disagree" not in notes("cantilever")

@@ -6,7 +6,7 @@ import subprocess
 import matplotlib
 import plain_models
 import pytest
-from known import U, beam
+from known import U, beam, beam_probabilities
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -135,3 +135,11 @@ def test_a_figure_that_cannot_be_made_says_why(best, tmp_path):
     ):
         with pytest.raises(tr.InputError, match=words):
             call()
+
+
+def test_the_contour_of_a_rare_target_lies_where_quadrature_puts_it():
+    problem = beam(on="system", pf=1e-7)
+    ax = tr.report.plot_contours(problem, tr.optimize(problem))
+    (target,) = [lines for lines in ax.collections if list(lines.levels) == [-7]]
+    for w, t in target.get_paths()[0].vertices[::3]:
+        assert 0.5e-7 < beam_probabilities(w, t)[2] < 2e-7

@@ -15,6 +15,7 @@ from torchrel.probability.special import beta_of, normal_cdf, normal_log_cdf, no
 from torchrel.probability.streams import Key
 
 FORMULAS = ("tvedt", "hohenbichler", "breitung")
+_DISAGREE = 1.5  # a formula grows without bound as the curvature nears the end of its range
 
 
 class Sorm(Form):
@@ -71,6 +72,10 @@ class Sorm(Form):
             for k in FORMULAS
             if k not in valid
         ]
+        values = {k: pf for k, pf in by_formula.items() if pf is not None}
+        if values and max(values.values()) > _DISAGREE * min(values.values()):
+            each = ", ".join(f"{k.title()} {pf:.3g}" for k, pf in values.items())
+            notes.append(f"The formulas disagree ({each}), so trust none; use method 'auto'.")
         if chosen in valid:
             return dataclasses.replace(found, notes=(*notes, *found.notes))
         refusal = f"the SORM formula {chosen!r} is outside its range here; use method 'auto'"

@@ -17,7 +17,9 @@ from torchrel.analysis.crude import MonteCarlo
 from torchrel.analysis.design_points import differentiable, survey
 from torchrel.analysis.form import Form, certain_betas, require_smooth
 from torchrel.analysis.goals import Goals
+from torchrel.analysis.importance import Importance
 from torchrel.analysis.integrand import Integrand, Plan
+from torchrel.analysis.integration import Request
 from torchrel.analysis.linearized import Linearized
 from torchrel.analysis.method import Method
 from torchrel.analysis.result import Estimate, estimate
@@ -84,13 +86,25 @@ def sweep(
         elif isinstance(chosen, Conditional | MonteCarlo) and not (
             chosen.rel_error or chosen.max_evaluations
         ):
-            found = _by_sampling(cases, goals, chosen)
+            plan = chosen._plan(cases.first, (cases.study.seed, 0))
+            found = _by_sampling(cases, goals, plan, chosen.samples or _SAMPLES)
         else:
             raise InputError(
                 "sweep takes method 'form', or 'conditional' or 'mc' with samples=; else call "
                 "analyze in a loop"
             )
-    return found[torch.arange(cases.count, device=found.pf.device).reshape(cases.shape)]
+    return cases.shaped(found)
+
+
+def sweep_around(
+    centre: Instance, values: Mapping[str, Any], on: str | Event, samples: int
+) -> Estimate:
+    """A sweep of designs near `centre`, by importance sampling that is fitted there."""
+    cases = _Cases(centre.study.problem, values, None, lambda _: centre.study)
+    goals = one_row(centre, on)
+    request = Request(key=(centre.study.seed, 0), rel_error=None, budget=samples)
+    plan = Importance()._prepare(centre, goals, request)[0].plan
+    return cases.shaped(_by_sampling(cases, goals, plan, samples))
 
 
 class _Cases:
@@ -142,6 +156,9 @@ class _Cases:
             study, self._fixed | {k: v for k, v in case.items() if k not in self._parameters}
         )
 
+    def shaped(self, found: Estimate) -> Estimate:
+        return found[torch.arange(self.count, device=found.pf.device).reshape(self.shape)]
+
     def map(self, function: Callable[..., Tensor], cases: Tensor, *arguments: Tensor) -> Tensor:
         """`function(instance, *row of arguments)` for the numbered cases."""
         if self._vectorizes:
@@ -190,11 +207,9 @@ class _EveryCase(Kernel):
         return ChunkSums(found[:, :REPLICATES], list(found.detach()[:, REPLICATES:].unbind(1)))
 
 
-def _by_sampling(cases: _Cases, goals: Goals, method: Conditional | MonteCarlo) -> Estimate:
-    study, count = cases.study, method.samples or _SAMPLES
-    plan = method._plan(cases.first, (study.seed, 0))
+def _by_sampling(cases: _Cases, goals: Goals, plan: Plan, count: int) -> Estimate:
     kernel = _EveryCase(cases, goals, plan)
-    sums = Accumulator(study, kernel, kernel.size, eager=[])
+    sums = Accumulator(cases.study, kernel, kernel.size, eager=[])
     sums.extend(count)
     squares, undefined = sums.extras
     if undefined.any():
@@ -206,7 +221,7 @@ def _by_sampling(cases: _Cases, goals: Goals, method: Conditional | MonteCarlo) 
         squares,
         count,
         kernel.integrand.independent,
-        torch.full_like(squares, 1 / count),
+        torch.full_like(squares, kernel.integrand.largest_weight / count),
     )
     stderr, interval = tally.errors(goals.ceilings(squares)[kernel.row])
     return estimate(tally.pf, stderr, interval, tally.replicates)

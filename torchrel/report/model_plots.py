@@ -13,7 +13,7 @@ from torchrel.analysis.goals import Goals
 from torchrel.analysis.integration import Request
 from torchrel.analysis.result import Analysis
 from torchrel.analysis.sufficiency import find_sufficiency
-from torchrel.analysis.sweep import sweep
+from torchrel.analysis.sweep import sweep_around
 from torchrel.checks import suggest
 from torchrel.engine.study import Instance, Study
 from torchrel.errors import ConvergenceError, InputError
@@ -141,7 +141,11 @@ def plot_importance(problem: Problem, result: Result, ax: Axes | None = None) ->
 
 
 def plot_contours(problem: Problem, result: Optimum, ax: Axes | None = None) -> Axes:
-    """Pf of the first target, or else the system, over two variables, and the path taken."""
+    """Pf of the first target, or else the system, over two variables, and the path taken.
+
+    The contours are sampled, most accurately near the optimum. They stop where their error passes
+    a quarter.
+    """
     if [value.numel() for value in result.design.values()] not in ([1, 1], [2]):
         raise InputError("contours need a design of two numbers")
     ax, designs = axes(ax), [*(step.design for step in result.history), result.design]
@@ -170,23 +174,28 @@ def plot_contours(problem: Problem, result: Optimum, ax: Axes | None = None) -> 
     )
     targets = problem._statement.targets
     on: Any = targets[0].on if targets and targets[0].on in ("sum", "system") else "system"
-    pf = sweep(problem, values, on=on, samples=2**14, distributed=False).pf.detach().numpy()
-    levels = [10.0**k for k in range(-5, 0) if pf.min() < 10.0**k < pf.max()]
-    logarithm = np.log10(pf.clip(1e-7))
+    with torch.no_grad():
+        found = sweep_around(_instance(problem, result), values, on, 2**14)
+    pf = found.pf.numpy()
+    logarithm = np.ma.masked_where(found.stderr.numpy() > pf / 4, np.log10(pf.clip(1e-300)))
+    known = pf[~np.ma.getmaskarray(logarithm)]
+    least, most = known.min(initial=1.0), known.max(initial=0.0)
+    levels = [10.0**k for k in range(-12, 0) if least < 10.0**k < most]
     if levels:
         contours = ax.contour(
             *lines, logarithm, np.log10(levels), colors=BEFORE, linestyles="solid", linewidths=1
         )
         ax.clabel(contours, fmt=lambda level: f"{10**level:.0e}")
     wanted = [v.target for v in (result.check.targets if result.check else ()) if v.on == on]
-    if wanted and pf.min() < wanted[0] < pf.max():
+    if wanted and least < wanted[0] < most:
         ax.contour(*lines, logarithm, [np.log10(wanted[0])], colors=TARGET, linestyles="solid")
         ax.plot([], [], color=TARGET, label="target")
     ax.plot([], [], color=BEFORE, label=f"Pf of the {on}")
     ax.plot(*path.T, "-o", color=AFTER, ms=4, label="path")
-    ax.plot(*path[-1], "*", color=AFTER, ms=15, label="optimum")
+    ax.plot(*path[-1], "*", color=AFTER, ms=15, label="optimum", clip_on=False)
     labels = names if len(names) == 2 else [f"{names[0]}[{i}]" for i in range(2)]
     ax.set(xlabel=text(labels[0]), ylabel=text(labels[1]))
+    ax.set(xlim=lines[0, [0, -1]], ylim=lines[1, [0, -1]])
     ax.legend(frameon=False, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
 

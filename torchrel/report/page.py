@@ -120,7 +120,8 @@ def _sections(
             )
         ]
         if sum(value.numel() for value in result.design.values()) == 2:
-            figures.append(with_model("The optimizer's path.", model_plots.plot_contours))
+            caption = "The optimizer's path. Contours stop where their error passes a quarter."
+            figures.append(with_model(caption, model_plots.plot_contours))
         yield {"title": "Convergence", "figures": figures}
     yield {
         "title": "Importance of the inputs",

@@ -93,6 +93,7 @@ def plot_sufficiency(result: "Sufficiency", ax: Axes | None = None) -> Axes:
     )
     order, interval = beta.argsort(), result.interval.cpu().reshape(-1, 2).numpy()
     ax.fill_between(beta[order], *interval[order].T, color=AFTER, alpha=0.2, lw=0)
+    ax.vlines(beta, *interval.T, color=AFTER, lw=1)
     ax.plot(beta[order], factor[order], "-o", color=AFTER, ms=4)
     ax.axhline(1, color=TARGET, ls="--", label="just sufficient")
     ax.set(xlabel="reliability index β", ylabel=f"sufficiency factor of {text(result.on)}")

@@ -88,7 +88,7 @@ class SparseSystem:
         with torch.no_grad():
             matrices = parts[0] * parts[1]
             for scale, matrix in zip(parts[2::2], parts[3::2], strict=True):
-                matrices.addcmul_(scale, matrix)
+                matrices = matrices.addcmul(scale, matrix)  # vmap warns of the in-place form
         slots = torch.from_numpy(self.pattern.unknowns).to(loads.device)
         free = _Solve.apply(self._factorize(matrices), slots, flat[:, dofs], *parts)
         return (
