@@ -183,3 +183,18 @@ def test_a_capacity_that_is_a_number_beside_a_random_one():
         -stats.norm.pdf(2) / 2,
         bias=0.01,
     )
+
+
+@pytest.mark.parametrize("other", [tr.Uniform(low=0, high=2), tr.Normal(mean=-9, std=1)])
+@pytest.mark.parametrize("beta", [4.75, 6.0])
+def test_a_mode_that_never_fails_adds_no_slope_to_a_rare_one(other, beta):
+    problem = tr.Problem(
+        design={"d": tr.Design(beta, (0, 10))},
+        random={"x": U, "y": other},
+        limit_state=lambda d, x, y: {"rare": d - x, "safe": 2 * d - y},
+    )
+    found = tr.analyze(problem, design={"d": (d := leaf(beta))}, rel_error=0.005)
+    error = found.gradient_stderr(d)
+    found.pf.backward()
+    exact = -stats.norm.pdf(beta)
+    assert abs(d.grad - exact) < 4 * error + 0.01 * abs(exact) and error < 0.05 * abs(exact)

@@ -234,5 +234,8 @@ def _bandwidth(margins: Tensor, events: Tensor, weights: Tensor | None) -> tuple
     middle = (cumulative < cumulative[:, -1:] / 2).sum(1, keepdim=True)
     seen = cumulative[:, -1] ** 2 / (shares**2).sum(1).clamp(min=1e-300)
     width = 0.9 * depth.gather(1, middle)[:, 0] * seen.clamp(min=1) ** (-1 / 7)
-    nearest = depth[:, min(2, depth.shape[1] - 1)] / 4  # with no failure seen, no slope is made up
+    # With no failure seen, the step must be narrow beside the tail of the samples nearest to it.
+    # A wider one would reach their bulk, and give a safe mode a slope that swamps a rare one's.
+    last = depth.shape[1] - 1
+    nearest = torch.minimum(depth[:, min(2, last)] / 4, (depth[:, min(20, last)] - depth[:, 0]) / 8)
     return torch.where(seen > 2, width, nearest).clamp(1e-300, 1e300), seen > 2

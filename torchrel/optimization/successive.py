@@ -101,7 +101,7 @@ def successive(
             raise run.unreachable()
         raise ConvergenceError(
             f"method {method.name!r} did not settle in {method.max_iterations} iterations; raise "
-            "max_iterations or tolerance, or try method 'auto'"
+            "max_iterations or tolerance, or try another start or method"
         )
     final: Array = own["z"]
     return final
