@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 from known import BEAM, BEAM_PF, U, agrees, beam, leaf, standard
-from scipy import stats
+from scipy import optimize, stats
 from torchrel.problems import cantilever
 
 import torchrel as tr
@@ -177,3 +177,26 @@ def test_a_sweep_over_parameters_vectors_and_a_model_that_cannot_be_batched():
 def test_bad_input_is_named(call, words):
     with pytest.raises(tr.TorchrelError, match=words):
         call()
+
+
+def test_the_factor_where_one_capacity_is_random_and_another_a_number(tmp_path):
+    problem = tr.Problem(
+        design={"a": tr.Design(1, (0.2, 5))},
+        random={"x": tr.Normal(mean=10, std=1), "y": tr.Normal(mean=5, std=1)},
+        response=lambda a, x, y: {"stress": x / a, "sag": y / a},
+        capacity={"stress": tr.Normal(mean=18, std=1.2), "sag": 9.5},
+        cost=lambda a: a,
+        targets=[tr.Target(pf=1e-6)],
+    )
+
+    def pf(s):
+        return stats.norm.sf((18 - 10 * s) / np.hypot(1.2, s)) + stats.norm.sf(9.5 / s - 5)
+
+    found = tr.sufficiency(problem, pf=1e-6)
+    exact = optimize.brentq(lambda s: pf(s) - 1e-6, 0.5, 2)
+    assert abs(found.factor - exact) < 4 * found.stderr < 0.005
+    best = tr.optimize(problem, "psf")
+    assert pf(1 / best.cost) == pytest.approx(1e-6, rel=0.03)
+    assert "Not drawn" not in tr.report.write(best, tmp_path, problem).read_text()
+    with pytest.raises(tr.InputError, match="every capacity random"):
+        tr.optimize(problem.replace(targets=[tr.Target(pf=0.01)]), "psf", estimator="conditional")

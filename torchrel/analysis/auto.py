@@ -71,7 +71,8 @@ def _because(integration: Integration, reason: str, *more: str) -> Integration:
 
 def _plain(instance: Instance, goals: Goals, request: Request) -> tuple[Integration, bool]:
     """Sobol sampling for as long as it promises to be the cheapest way, and whether it was."""
-    plan = Plan(conditional=can_condition(instance), points="sobol", key=request.key)
+    conditional = can_condition(instance, request.partly)
+    plan = Plan(conditional=conditional, points="sobol", key=request.key)
     integration, rel_error = Integration(Integrand(instance, goals, plan)), request.rel_error or 1.0
     most = min(_PLAIN, request.budget)
     integration.extend(min(first_round(instance), most))

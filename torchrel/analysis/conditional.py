@@ -8,8 +8,9 @@ from torchrel.errors import InputError
 from torchrel.probability.streams import Key
 
 
-def can_condition(instance: Instance) -> bool:
-    return any(instance.capacities.smooth) and not instance.capacities.has_samples
+def can_condition(instance: Instance, partly: bool = True) -> bool:
+    capacities = instance.capacities
+    return (any if partly else all)(capacities.smooth) and not capacities.has_samples
 
 
 class Conditional(CountedSampler):

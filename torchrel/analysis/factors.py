@@ -48,7 +48,7 @@ class Factors:
         self.conditional = plan.conditional and all(instance.capacities.smooth)
         if plan.conditional and not self.conditional:
             raise InputError(
-                "a sufficiency factor needs all capacities random, or none; use method 'auto'"
+                "a conditional sufficiency factor needs every capacity random; use estimator='auto'"
             )
         integrand, count, capacities = (
             Integrand(instance, goals, plan),

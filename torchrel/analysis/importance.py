@@ -48,7 +48,8 @@ class Importance(CountedSampler):
     ) -> tuple[Integration, int]:
         """The integration with no sample drawn yet, and how many the budget leaves for it."""
         counts, before = instance.study.counts, instance.study.counts.evaluations
-        plan = Plan(conditional=can_condition(instance), points=self.points, key=request.key)
+        conditional = can_condition(instance, request.partly)
+        plan = Plan(conditional=conditional, points=self.points, key=request.key)
         dims = instance.inputs.dims if plan.conditional else instance.dims
         affordable = request.rel_error is None or request.budget >= 40_000 * len(goals.floors)
         explore = (

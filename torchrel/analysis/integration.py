@@ -32,6 +32,8 @@ class Request:
     compile: bool = False
     repeatable: bool = False
     """Whether the result must come with a plan that can be used again."""
+    partly: bool = True
+    """Whether it may condition on the random capacities when others are plain numbers."""
 
 
 class Integration:

@@ -22,6 +22,7 @@ from torchrel.analysis.factors import (
 from torchrel.analysis.form import Form, require_smooth
 from torchrel.analysis.goals import Goals
 from torchrel.analysis.integrand import Plan
+from torchrel.analysis.integration import Integration
 from torchrel.analysis.inverse_form import least_on_sphere
 from torchrel.analysis.surfaces import Index, Surfaces
 from torchrel.analysis.tally import STUDENT
@@ -204,19 +205,21 @@ def plain_plan(instance: Instance, method: str, samples: int) -> Plan:
     )
 
 
+def sample_for_factors(instance: Instance, goals: Goals, rel_error: float) -> Integration:
+    """An analysis whose plan `Factors` can use."""
+    request = Auto()._request(instance, (instance.study.seed, 0), rel_error)
+    request = dataclasses.replace(
+        request, budget=min(request.budget, 2**21), repeatable=True, partly=False
+    )
+    return Auto()._sample(instance, goals, request)
+
+
 def _adapted(instance: Instance, goals: Goals, row: int, pf: float) -> Factors:
     """Samples that suit the factor, found by assessing the problem at each guess of it."""
     factor, rel_error = 1.0, 0.1
     for _ in range(20):
         with torch.no_grad():
-            request = dataclasses.replace(
-                Auto()._request(instance, (instance.study.seed, 0), rel_error), repeatable=True
-            )
-            integration = Auto()._sample(
-                Scaled(instance, factor),
-                goals,
-                dataclasses.replace(request, budget=min(request.budget, 2**21)),
-            )
+            integration = sample_for_factors(Scaled(instance, factor), goals, rel_error)
         factors = Factors(instance, goals, integration.plan)
         if 0.5 < integration.tally.pf[row].item() / pf < 2:
             if rel_error < 0.1:

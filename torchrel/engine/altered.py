@@ -24,8 +24,8 @@ class Scaled(Instance):
         vars(self).update(vars(instance))
         self.factor = factor
 
-    def respond(self, x: Mapping[str, Tensor], count: int) -> Tensor:
-        response = super().respond(x, count)
+    def run_model(self, x: Mapping[str, Tensor], count: int) -> Tensor:
+        response = super().run_model(x, count)
         return response * self.factor if self.statement.separates else response + (self.factor - 1)
 
     def for_search(self) -> Instance:
@@ -74,8 +74,8 @@ class Inflated(Instance):
             "mean kept; list it in exempt=, or use method 'auto'"
         )
 
-    def respond(self, x: Mapping[str, Tensor], count: int) -> Tensor:
-        return super().respond(x, count) + self.shift
+    def run_model(self, x: Mapping[str, Tensor], count: int) -> Tensor:
+        return super().run_model(x, count) + self.shift
 
     def for_search(self) -> Instance:
         return self

@@ -65,6 +65,7 @@ def assess(
     moved: float,
     coarse: float = 0.0,
     repeatable: bool = True,
+    partly: bool = True,
 ) -> Integration:
     """Sample a design that lies `moved` from the last one, to the error `coarse` if that is larger.
 
@@ -82,6 +83,7 @@ def assess(
             request,
             rel_error=rel_error,
             repeatable=repeatable,
+            partly=partly,
             budget=min(request.budget, estimator.max_evaluations or 2**21)
             if rel_error
             else request.budget,

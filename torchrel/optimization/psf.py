@@ -60,7 +60,9 @@ class Psf(Sampled):
 
         def model_at(z: Array, moved: float, coarse: float) -> Local:
             with torch.no_grad():
-                integration = assess(run, self.estimator, run.instance(z), run.goals, moved, coarse)
+                integration = assess(
+                    run, self.estimator, run.instance(z), run.goals, moved, coarse, partly=False
+                )
             plan = integration.plan
 
             def constraints(instance: Instance, z: Tensor) -> Tensor:

@@ -8,11 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 
 from torchrel.analysis.api import analyze
-from torchrel.analysis.auto import Auto
 from torchrel.analysis.goals import Goals
-from torchrel.analysis.integration import Request
 from torchrel.analysis.result import Analysis
-from torchrel.analysis.sufficiency import find_sufficiency
+from torchrel.analysis.sufficiency import find_sufficiency, sample_for_factors
 from torchrel.analysis.sweep import sweep_around
 from torchrel.checks import suggest
 from torchrel.engine.study import Instance, Study
@@ -94,9 +92,8 @@ def plot_densities(
 def plot_factors(beta: float, problem: Problem, result: Result, ax: Axes) -> Axes:
     """The sufficiency factor around the design's own `beta`, from the samples of one analysis."""
     instance = _instance(problem, result)
-    request = Request(key=(0, 0), rel_error=0.02, budget=2**21, repeatable=True)
     with torch.no_grad():
-        plan = Auto()._sample(instance, Goals(instance, []), request).plan
+        plan = sample_for_factors(instance, Goals(instance, []), 0.02).plan
     betas = round(beta, 1) + instance.study.tensor([-1.0, -0.5, 0.0, 0.5])
     return plot_sufficiency(find_sufficiency(instance, "system", betas, plan, False), ax)
 
