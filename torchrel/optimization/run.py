@@ -193,7 +193,9 @@ class Run:
         what = f"the target is unreachable within the bounds ({'; '.join(missed[:3])})"
         if not missed:
             what = "the targets and constraints are unreachable together within the bounds"
-        return ConvergenceError(f"{what}; widen the bounds, relax the target, or try another start")
+        return ConvergenceError(
+            f"{what}; widen the bounds, relax the target, or try another start or method"
+        )
 
     def staged(self, name: str, solve: Callable[[Array], Array], z: Array) -> Array:
         """`solve` at each stage of the problem's continuation, once: a resumed run skips what is
