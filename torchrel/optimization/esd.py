@@ -37,7 +37,8 @@ class Esd(Iterated):
     Attributes:
         gain: by default 10, or as much as lifts the smallest target to 3e-4.
         exempt: the random inputs, and the modes' capacities, that keep their deviations.
-        samples: at each design; by default enough for 600 failures.
+        samples: at each design; by default enough for 600 failures. The largest target limits
+            the gain, so targets of very unequal sizes can take 10⁸.
     """
 
     name = "esd"
@@ -155,13 +156,14 @@ class _Tail:
 
 def _tails(run: Run, instance: Instance, plan: Plan, gain: float) -> list[_Tail]:
     """Stream the samples, keeping for each limit those nearest to failure."""
-    limits, scale = run.goals.limits, None
+    limits, scale, done = run.goals.limits, None, 0
     kept: list[tuple[Tensor, Tensor]] = [
         (run.study.tensor([]), run.study.tensor([]).reshape(0, instance.dims))
     ] * len(limits)
     for draw in Integrand(instance, run.goals, plan).draws(plan.rounds[-1]):
         u = draw.normal
-        found = instance.margins(u)
+        found, done = instance.margins(u), done + len(u)
+        run.study.progress("samples", done, plan.rounds[-1])
         scale = spread_of(found)[:, None] if scale is None else scale
         for number, limit in enumerate(limits):
             size = max(64, math.ceil(_KEPT * gain * (limit.pf or 0.0) * plan.rounds[-1]))
