@@ -252,16 +252,17 @@ def compile():
         ("cantilever", BEAM_PROBLEM, 2**26),
         ("ten-bar", TRUSS_PROBLEM, 2**23),
     ):
-        plain, first, again, single = (
+        (plain, _), (first, _), (again, found), (single, _) = (
             timed(
                 lambda p=problem, n=count, m=more: tr.analyze(p, "conditional", samples=n, **m), 0
-            )[0]
+            )
             for more in ({}, {"compile": True}, {"compile": True}, {"dtype": torch.float32})
         )
         row(
             f"{count:.1e} samples, {name}",
             plain,
-            note=f"compiled {again:.1f} s ({first:.1f} s at first); float32 {single:.1f} s",
+            note=f"compiled {again:.1f} s ({first:.1f} s at first); float32 {single:.1f} s"
+            + "".join(f"; {note}" for note in found.notes),
         )
 
 

@@ -307,7 +307,7 @@ def test_a_study_survives_kills_ctrl_c_and_a_full_disk(tmp_path):
         tmp_path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (40_000, 40_000))
     )
     assert "unharmed" in full.communicate()[1] and full.returncode == 2
-    for share, stop in ((0.3, signal.SIGKILL), (0.5, signal.SIGINT)):
+    for share, stop in ((0.3, signal.SIGKILL), (0.5, signal.SIGINT), (0.8, signal.SIGKILL)):
         process = study(tmp_path, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
         while process.poll() is None and len(calls.read_text().splitlines()) < share * total:
             time.sleep(0.005)
@@ -319,7 +319,7 @@ def test_a_study_survives_kills_ctrl_c_and_a_full_disk(tmp_path):
     assert (
         study(tmp_path).communicate() and tr.load(tmp_path / "out/result.json").cost == whole.cost
     )
-    assert len(calls.read_text().splitlines()) <= total + 3
+    assert len(calls.read_text().splitlines()) <= total + 4
 
 
 SOLVER = """import sys, time

@@ -115,15 +115,14 @@ class Integrand(Kernel):
         return torch.compile(self.instance.run_model, dynamic=False)
 
     def _respond_compiled(self, x: Mapping[str, Tensor], count: int) -> Tensor:
+        self.instance.study.counts.spend(count)
         try:
-            response = self._compiled_model(x, count)
+            return self._compiled_model(x, count)
         except Exception as error:
             reason = str(error).strip().partition("\n")[0][:120]
             self.notes.append(f"torch.compile failed, so the run went on without it: {reason}")
             self.compiles = False
-            return self.instance.respond(x, count)
-        self.instance.study.counts.spend(count)
-        return response
+            return self.instance.run_model(x, count)
 
     def summed(self, rows: Tensor, response: Tensor) -> ChunkSums:
         """With the sums of squares, and a sum that is NaN if any response is."""
@@ -138,10 +137,8 @@ class Integrand(Kernel):
     def values(self, draw: Draw, compiled: bool = False) -> tuple[Tensor, Tensor]:
         """The weighted rows [rows, n], and the responses [modes, n]."""
         count, own = len(draw.points), self.instance.inputs.dims
-        x, respond = (
-            self.inputs(draw),
-            self._respond_compiled if compiled else self.instance.respond,
-        )
+        x = self.inputs(draw)
+        respond = self._respond_compiled if compiled else self.instance.respond
         if self.plan.conditional:
             response = respond(x, count)
             rows = self.conditional(response, draw.weights)
