@@ -8,6 +8,8 @@ from scipy import stats
 import torchrel as tr
 from torchrel.cli import run
 from torchrel.cli.papers.ledger import Erratum, Ledger
+from torchrel.cli.session import Session, deliver
+from torchrel.engine.ranks import Ranks
 from torchrel.progress import reporting
 
 MINE = """import torchrel as tr
@@ -172,3 +174,18 @@ def test_a_terminal_gets_a_progress_bar(capsys, monkeypatch):
         report("samples", 3, 10)
     output, errors = capsys.readouterr()
     assert not output and "samples" in errors and "3/10" in errors
+
+
+def test_a_closed_pipe_does_not_cost_the_files(tmp_path):
+    class Closed:
+        def write(self, text):
+            raise BrokenPipeError
+
+    problem = tr.problems.get("circle")
+    result, own = tr.analyze(problem, "form"), Session("cpu", Ranks(False), False, Closed())
+    with pytest.raises(BrokenPipeError):
+        own.show(result, tmp_path / "kept.json")
+    with pytest.raises(BrokenPipeError):
+        deliver(own, result, tmp_path, problem)
+    assert tr.load(tmp_path / "kept.json").pf == tr.load(tmp_path / "result.json").pf == result.pf
+    assert (tmp_path / "report.html").exists()

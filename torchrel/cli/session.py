@@ -32,9 +32,11 @@ class Session:
 
     def show(self, result: Any, keep: Path | None = None) -> None:
         if self.leads:
-            print(result.to_json() if self.as_json else result, file=self.stdout, flush=True)
-            if keep is not None:
-                result.save(keep, overwrite=True)
+            try:
+                print(result.to_json() if self.as_json else result, file=self.stdout, flush=True)
+            finally:  # a closed pipe, as after `| head`, must not cost the files
+                if keep is not None:
+                    result.save(keep, overwrite=True)
 
     def tell(self, message: str) -> None:
         if self.leads:
@@ -94,10 +96,12 @@ def session(device: str | None, as_json: bool) -> Iterator[Session]:
 def deliver(
     own: Session, result: tr.Analysis | tr.Optimum, folder: Path | None, problem: tr.Problem
 ) -> None:
-    own.show(result)
-    if folder is not None and own.leads:
-        own.tell(f"Wrote {tr.report.write(result, folder, problem, overwrite=True)}")
-        (folder / PARTIAL).unlink(missing_ok=True)
+    try:
+        own.show(result)
+    finally:
+        if folder is not None and own.leads:
+            own.tell(f"Wrote {tr.report.write(result, folder, problem, overwrite=True)}")
+            (folder / PARTIAL).unlink(missing_ok=True)
 
 
 @contextlib.contextmanager
