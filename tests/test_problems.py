@@ -8,7 +8,7 @@ import torch
 from torchrel.problems import get
 
 import torchrel as tr
-from torchrel.structures.factorization import Pattern
+from torchrel.structures.solvers.factorization import Pattern
 
 
 def test_topology_is_crisp_symmetric_and_confirmed_by_sampling():

@@ -15,6 +15,10 @@ class ArgumentError(InputError, TypeError):
     """A call has a misspelt, missing or surplus argument."""
 
 
+class PrecisionError(InputError):
+    """A structure is too ill-conditioned to solve. An optimizer steps back from such a design."""
+
+
 class ModelError(TorchrelError):
     """A user's function or outside solver failed, or returned something unusable."""
 

@@ -43,7 +43,7 @@ def topology():
     pattern, bare = domain._sparse.pattern, []
     for _ in range(3):  # LAPACK alone, on a matrix that is already assembled
         band, loads, began = (
-            pattern.band(domain._unit),
+            pattern.band(domain._matrices[1].value),
             np.ones((pattern.size, 3)),
             time.perf_counter(),
         )

@@ -11,7 +11,7 @@ from torchrel.problems.wingbox import MODULUS, Wingbox
 
 import torchrel as tr
 from torchrel.structures import Domain, Mesh, PlaneStress, Shell, heaviside, simp
-from torchrel.structures.factorization import Pattern
+from torchrel.structures.solvers.factorization import Pattern
 
 close = np.testing.assert_allclose
 # MacNeal and Harder's patch: five distorted elements in a rectangle.
@@ -59,7 +59,7 @@ def test_a_warped_shell_moves_rigidly_for_free():
     nodes = np.array([(0, 0, 0), (2, 0, 0.3), (2.2, 1, 0), (0, 1.4, 0.3)])
     shell, spin = Shell(nodes, [(0, 1, 2, 3)], {0: "all"}), np.array([0.3, -1, 2])
     matrix, motion = (
-        (shell._linear + shell._cubic)[0].numpy(),
+        sum(matrix.value for matrix in shell._matrices.values())[0].numpy(),
         np.c_[np.cross(spin, nodes) + 1, [spin] * 4].ravel(),
     )
     close(matrix @ motion, 0, atol=1e-12)

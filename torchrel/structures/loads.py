@@ -2,23 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.checks import real_tensor
 from torchrel.errors import InputError
-from torchrel.structures.structure import Structure, common, onto
+from torchrel.structures.freedoms import Freedoms
+from torchrel.structures.tensors import as_given, common, indices, onto, precision_of
 
 
-def _tensor(value: Any) -> Tensor:
-    return (
-        value
-        if isinstance(value, Tensor) and value.is_floating_point()
-        else real_tensor(value, "a load")
-    )
+class Loaded(Protocol):
+    freedoms: Freedoms
+
+    def node(self, label: Any, user: str = ...) -> int: ...
 
 
 @dataclass(frozen=True)
@@ -29,66 +27,102 @@ class Loads:
     values: Tensor
 
     @staticmethod
-    def parse(structure: Structure, loads: Any) -> "Loads":
-        """From a dict of components by node, a list of such load patterns, or [..., nodes,
-        directions].
+    def parse(structure: Loaded, loads: Any) -> "Loads":
+        """From a dict of components by node, a list of such patterns, or a tensor of them all.
 
         A component is a number or has the samples' shape. Missing last components are zero.
         """
-        count, width = structure._fixed.shape
+        count, width = structure.freedoms.fixed.shape
         if isinstance(loads, Mapping):
-            entries = _entries(structure, loads) or {0: real_tensor(0.0, "a load")}
-            like = common(*entries.values())
-            return Loads(
-                list(entries),
-                torch.stack(torch.broadcast_tensors(*(onto(v, like) for v in entries.values()))),
-            )
-        if (
-            isinstance(loads, Sequence)
-            and loads
-            and any(isinstance(p, Mapping | Tensor) for p in loads)
-        ):
-            parts = [Loads.parse(structure, pattern).dense(count * width) for pattern in loads]
-            like = common(*parts)
-            loads = torch.stack([part.to(like) for part in parts]).unflatten(-1, (count, width))
-        tensor = _tensor(loads)
+            entries = _entries(structure, loads) or {0: as_given(0.0, "a load")}
+            return Loads(list(entries), stacked(list(entries.values()), "loads"))
+        if isinstance(loads, Sequence) and any(isinstance(p, Mapping | Tensor) for p in loads):
+            patterns = [Loads.parse(structure, pattern).dense(count * width) for pattern in loads]
+            loads = stacked(patterns, "load patterns").unflatten(-1, (count, width))
+        tensor = as_given(loads, "a load")
         if tensor.shape[-2:] != (count, width):
             raise InputError(
                 f"loads must be a dict by node, a list of them, or a tensor [..., {count}, "
-                f"{width}], "
-                f"not of the shape {tuple(tensor.shape)}"
+                f"{width}], not of the shape {tuple(tensor.shape)}"
             )
         return Loads(list(range(count * width)), tensor.flatten(-2).movedim(-1, 0))
 
     @property
+    def batch(self) -> tuple[int, ...]:
+        return tuple(self.values.shape[1:])
+
+    @property
     def index(self) -> Tensor:
-        return torch.from_numpy(np.array(self.dofs)).to(self.values.device, non_blocking=True)
+        return indices(self.dofs, self.values)
+
+    def onto(self, like: Tensor) -> "Loads":
+        return Loads(self.dofs, onto(self.values, like))
+
+    def expanded(self, batch: tuple[int, ...]) -> Tensor:
+        """The values [dofs, *batch]."""
+        padding = (1,) * (len(batch) - len(self.batch))
+        return self.values.reshape(len(self.dofs), *padding, *self.batch).expand(-1, *batch)
+
+    def columns(self, batch: tuple[int, ...]) -> Tensor:
+        return self.expanded(batch).reshape(len(self.dofs), -1)
 
     def dense(self, size: int) -> Tensor:
         """[..., size]"""
-        return (
-            self.values.new_zeros(size, *self.values.shape[1:])
-            .index_add(0, self.index, self.values)
-            .movedim(0, -1)
-        )
+        full = self.values.new_zeros(size, *self.batch)
+        return full.index_add(0, self.index, self.values).movedim(0, -1)
+
+    def combine(self, by_unit_load: Tensor) -> Tensor:
+        """The results [*batch, ...] of these loads, from those [dofs, ...] of unit loads."""
+        return _combined(by_unit_load, self.values)
+
+    def __add__(self, other: "Loads") -> "Loads":
+        """With each degree of freedom once."""
+        batch = np.broadcast_shapes(self.batch, other.batch)
+        dofs, places = np.unique([*self.dofs, *other.dofs], return_inverse=True)
+        total = self.values.new_zeros(len(dofs), *batch)
+        for loads, own in zip((self, other), np.split(places, [len(self.dofs)]), strict=True):
+            total = total.index_add(0, indices(own, total), loads.expanded(batch))
+        return Loads(dofs.tolist(), total)
 
 
-def _entries(structure: Structure, loads: Mapping[Any, Any]) -> dict[int, Tensor]:
-    entries, names = dict[int, Tensor](), structure._directions
+def stacked(parts: Sequence[Tensor], name: str) -> Tensor:
+    """On a new first axis, with their shapes broadcast, and in the precision that they call for."""
+    like = common(*parts).to(precision_of(*parts))
+    try:
+        return torch.stack(torch.broadcast_tensors(*(onto(part, like) for part in parts)))
+    except RuntimeError:
+        shapes = sorted({tuple(part.shape) for part in parts})
+        raise InputError(
+            f"the {name} have the shapes {shapes}; give each as a number or with the samples' shape"
+        ) from None
+
+
+def _entries(structure: Loaded, loads: Mapping[Any, Any]) -> dict[int, Tensor]:
+    names = structure.freedoms.directions
+    fewest = structure.freedoms.places.shape[1]
+    entries: dict[int, Tensor] = {}
     for node, force in loads.items():
         first = structure.node(node, "a load") * len(names)
         parts = force.unbind(-1) if isinstance(force, Tensor) and force.dim() else force
-        if not hasattr(parts, "__len__") or not structure.nodes.shape[1] <= len(parts) <= len(
-            names
-        ):
+        if not hasattr(parts, "__len__") or not fewest <= len(parts) <= len(names):
             raise InputError(
                 f"the load on node {node!r} needs its components ({', '.join(names)}), such as "
                 "(0, -P)"
             )
-        entries |= {
-            first + i: _tensor(p) for i, p in enumerate(parts) if isinstance(p, Tensor) or p != 0
-        }
+        for direction, part in enumerate(parts):
+            if not is_zero(part):
+                entries[first + direction] = as_given(part, "a load")
     return entries
+
+
+def is_zero(component: Any) -> bool:
+    """Whether it is the plain number 0, which needs no work."""
+    return isinstance(component, int | float) and component == 0
+
+
+def _combined(by_pattern: Tensor, factors: Tensor) -> Tensor:
+    product = by_pattern.reshape(len(factors), -1).T @ factors.reshape(len(factors), -1)
+    return product.T.reshape((*factors.shape[1:], *by_pattern.shape[1:]))
 
 
 def superpose(by_pattern: Tensor, *factors: Any) -> Tensor:
@@ -102,8 +136,6 @@ def superpose(by_pattern: Tensor, *factors: Any) -> Tensor:
             f"superpose needs one factor for each of {len(by_pattern)} load patterns, not "
             f"{len(factors)}"
         )
-    tensors = [_tensor(factor) for factor in factors]
-    like = common(by_pattern, *tensors)
-    weights = torch.stack(torch.broadcast_tensors(*(onto(t, like) for t in tensors)))
-    product = by_pattern.to(like).reshape(len(factors), -1).T @ weights.reshape(len(factors), -1)
-    return product.T.reshape((*weights.shape[1:], *by_pattern.shape[1:]))
+    weights = stacked([as_given(factor, "a load") for factor in factors], "factors")
+    like = common(by_pattern, weights).to(precision_of(by_pattern, weights))
+    return _combined(onto(by_pattern, like), onto(weights, like))

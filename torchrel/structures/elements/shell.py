@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchrel.checks import real_tensor, strict
 from torchrel.errors import InputError
-from torchrel.structures.quadrilateral import (
+from torchrel.structures.elements.quadrilateral import (
     GAUSS,
     At,
     Quadrilaterals,
@@ -23,7 +23,8 @@ from torchrel.structures.quadrilateral import (
     strain_matrix,
     von_mises,
 )
-from torchrel.structures.structure import ROTATIONS, TRANSLATIONS, common
+from torchrel.structures.freedoms import ROTATIONS, TRANSLATIONS
+from torchrel.structures.tensors import Resident, common, onto
 
 _SHEAR_FACTOR = 5 / 6
 _DRILLING = 1e-3  # of the shear modulus
@@ -65,13 +66,12 @@ class Shell(Quadrilaterals):
         solver: str = "auto",
     ) -> None:
         super().__init__(nodes, elements, supports, solver)
-        xy, self._normals, to_local = _local_frames(self.nodes[self._on("elements", self.nodes)])
+        xy, normals, to_local = _local_frames(self.nodes[self._corners.on(self.nodes)])
         self._measure(xy)
-        law, points, centre = (
-            elasticity(poisson, xy),
-            [At(xy, *point) for point in GAUSS],
-            At(xy, 0, 0),
-        )
+        self._normals = Resident(normals)
+        law = elasticity(poisson, xy)
+        points = [At(xy, *point) for point in GAUSS]
+        centre = At(xy, 0, 0)
         shear = law[2, 2] * torch.eye(2, dtype=xy.dtype, device=xy.device)
         stretching = _membrane(points, centre, law)
         for at, point in zip(points, GAUSS, strict=True):
@@ -80,13 +80,15 @@ class Shell(Quadrilaterals):
             )
             stretching = stretching + at.integrated(_drilling_strain(at), _DRILLING * shear[:1, :1])
         bending = sum(at.integrated(_curvature(at), law / 12) for at in points)
-        self._linear, self._cubic = (
-            to_local.mT @ matrix @ to_local for matrix in (stretching, bending)
-        )
-        self._membrane_stress = law @ _placed(strain_matrix(centre.gradient), (0, 1)) @ to_local
-        self._bending_stress = law @ _curvature(centre) @ to_local
+        self._matrices = {
+            1: Resident(to_local.mT @ stretching @ to_local),
+            3: Resident(to_local.mT @ bending @ to_local),
+        }
+        membrane_strain = _placed(strain_matrix(centre.gradient), (0, 1))
+        self._membrane_stress = Resident(law @ membrane_strain @ to_local)
+        self._bending_stress = Resident(law @ _curvature(centre) @ to_local)
 
-    def _directions_in(self, dims: int) -> tuple[str, ...]:
+    def directions(self, dims: int) -> tuple[str, ...]:
         if dims != 3:
             raise InputError("Shell takes nodes with three coordinates; for two use PlaneStress")
         return TRANSLATIONS + ROTATIONS
@@ -94,20 +96,15 @@ class Shell(Quadrilaterals):
     @strict
     def solve(self, *, modulus: Any, thickness: Any, loads: Any) -> ShellState:
         """Properties are numbers or tensors [..., elements]; `loads` are as for a frame."""
-        e, t, force = self._arguments(modulus, thickness, loads)
-        terms = [
-            ((e * t**n)[..., 0], self._on(k, force)) for n, k in ((1, "_linear"), (3, "_cubic"))
-        ]
-        u = self._sparse.solve(terms, force)
+        sheet = self._solve(modulus, thickness, loads)
 
         def stress() -> Tensor:
-            middle, bending = (
-                self._at_centres("_membrane_stress", u),
-                t / 2 * self._at_centres("_bending_stress", u),
-            )
-            return e[..., None] * torch.stack([middle - bending, middle + bending], -2)
+            middle = self._at_centres(self._membrane_stress, sheet.modulus, sheet)
+            at_face = sheet.modulus * sheet.thickness / 2
+            bending = self._at_centres(self._bending_stress, at_face, sheet)
+            return torch.stack([middle - bending, middle + bending], -2).to(sheet.precision)
 
-        return ShellState(u.unflatten(-1, (-1, 6)), stress)
+        return ShellState(sheet.displacements.unflatten(-1, (-1, 6)).to(sheet.precision), stress)
 
     def surface_loads(self, *, pressure: Any = 0.0, traction: Any = (0.0, 0.0, 0.0)) -> Tensor:
         """Nodal loads [nodes, 6] from forces per area.
@@ -116,15 +113,14 @@ class Shell(Quadrilaterals):
             pressure: along each element's normal, by the right-hand rule: one number or [elements].
             traction: in global directions: one vector or [elements, 3].
         """
-        normal, other = real_tensor(pressure, "pressure"), real_tensor(traction, "traction")
+        normal = real_tensor(pressure, "pressure")
+        other = real_tensor(traction, "traction")
         like = common(normal, other, self.nodes)
-        force = (
-            normal.to(like)[..., None] * self._on("_normals", like) + other.to(like)
-        ) * self._on("areas", like)[:, None]
-        shares = torch.nn.functional.pad(force / 4, (0, 3)).repeat_interleave(4, 0)
-        return shares.new_zeros(len(self.nodes), 6).index_add(
-            0, self._on("elements", like).ravel(), shares
-        )
+        per_area = onto(normal, like)[..., None] * self._normals.on(like) + onto(other, like)
+        force = per_area * onto(self.areas, like)[:, None]
+        shares = torch.nn.functional.pad(force / 4, (0, 3))[:, None].expand(-1, 4, -1)
+        nodal = shares.new_zeros(len(self.nodes), 6)
+        return nodal.index_add(0, self._corners.on(like).ravel(), shares.flatten(0, 1))
 
 
 def _local_frames(corners: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -4,11 +4,12 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchrel.checks import strict
 from torchrel.errors import InputError
-from torchrel.structures.quadrilateral import (
+from torchrel.structures.elements.quadrilateral import (
     GAUSS,
     At,
     Quadrilaterals,
@@ -16,6 +17,8 @@ from torchrel.structures.quadrilateral import (
     strain_matrix,
     von_mises,
 )
+from torchrel.structures.solvers.stability import require_no_hinge
+from torchrel.structures.tensors import Resident
 
 
 class PlaneState:
@@ -58,19 +61,21 @@ class PlaneStress(Quadrilaterals):
         super().__init__(nodes, elements, supports, solver)
         if self.nodes.shape[1] != 2:
             raise InputError("PlaneStress takes nodes with two coordinates; for three use Shell")
-        xy, law = self.nodes[self._on("elements", self.nodes)], elasticity(poisson, self.nodes)
+        xy = self.nodes[self._corners.on(self.nodes)]
         self._measure(xy)
+        require_no_hinge(self.freedoms)
+        law = elasticity(poisson, xy)
         points = [At(xy, *point) for point in GAUSS]
-        self._unit = sum(at.integrated(strain_matrix(at.gradient), law) for at in points)
-        self._unit_stress = law @ strain_matrix(At(xy, 0, 0).gradient)
+        parts = [at.integrated(strain_matrix(at.gradient), law) for at in points]
+        self._matrices = {1: Resident(torch.stack(parts).sum(0))}
+        self._unit_stress = Resident(law @ strain_matrix(At(xy, 0, 0).gradient))
 
     @strict
     def solve(self, *, modulus: Any, thickness: Any = 1.0, loads: Any) -> PlaneState:
         """Properties are numbers or tensors [..., elements]; `loads` are as for a truss."""
-        e, t, force = self._arguments(modulus, thickness, loads)
-        u = self._sparse.solve([((e * t)[..., 0], self._on("_unit", force))], force)
+        sheet = self._solve(modulus, thickness, loads)
         return PlaneState(
-            u.unflatten(-1, (-1, 2)),
-            (force * u).sum(-1),
-            lambda: e * self._at_centres("_unit_stress", u),
+            sheet.displacements.unflatten(-1, (-1, 2)).to(sheet.precision),
+            (sheet.loads * sheet.displacements).sum(-1).to(sheet.precision),
+            lambda: self._at_centres(self._unit_stress, sheet.modulus, sheet).to(sheet.precision),
         )

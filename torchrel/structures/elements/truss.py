@@ -11,27 +11,32 @@ from torch import Tensor
 from torchrel.checks import strict
 from torchrel.numerals import readings
 from torchrel.storage import FilePath
-from torchrel.structures.bars import Bars, Solved
+from torchrel.structures.elements.bars import Bars
 from torchrel.structures.loads import Loads
-from torchrel.structures.structure import common, onto
+from torchrel.structures.solvers.natural import Solved
+from torchrel.structures.tensors import common, common_factor, onto, precision_of
 from torchrel.tables import DataTable
 
 
 class TrussState:
     """Results with the samples, or the load patterns, first. Tension is positive."""
 
-    def __init__(self, solved: Solved, area: Tensor) -> None:
-        self._solved, self._area = solved, area
-        self.force = solved.forces
+    def __init__(self, solved: Solved, area: Tensor, dims: int, precision: torch.dtype) -> None:
+        self._solved = solved
+        self._area = area
+        self._dims = dims
+        self._precision = precision
+        self.force = solved.forces.to(precision)
 
     @functools.cached_property
     def stress(self) -> Tensor:
-        return self.force / self._area
+        return (self._solved.forces / self._area).to(self._precision)
 
     @functools.cached_property
     def displacement(self) -> Tensor:
         """[..., nodes, directions]"""
-        return self._solved.displacement()
+        by_node = torch.unflatten(self._solved.displacements(), -1, (-1, self._dims))
+        return by_node.to(self._precision)
 
 
 @strict
@@ -90,8 +95,8 @@ class Truss(Bars):
         ends = ([label for _, label in _labels(bars, column)] for column in ("start", "end"))
         return cls(places, list(zip(*ends, strict=True)), supports)
 
-    def _deformations(self, nodes: Tensor) -> Tensor:
-        along = self._geometry(nodes)[1]
+    def deformations(self, nodes: Tensor) -> Tensor:
+        along = self.geometry(nodes)[1]
         return torch.cat([-along, along], -1)[..., None, :]
 
     @strict
@@ -104,12 +109,22 @@ class Truss(Bars):
                 directions].
             nodes: coordinates [..., nodes, directions] that replace the truss's own.
         """
-        area, modulus = self._property(area, "area"), self._property(modulus, "modulus")
-        forces, moved = Loads.parse(self, loads), self._moved_nodes(nodes)
-        like = common(area, modulus, forces.values, *([] if moved is None else [moved]))
-        lengths = self._on("lengths", like) if moved is None else self._geometry(moved.to(like))[0]
+        area = self._property(area, "area")
+        modulus = self._property(modulus, "modulus")
+        forces = Loads.parse(self, loads)
+        moved = self._moved_nodes(nodes)
+        given = [area, modulus, forces.values, *([] if moved is None else [moved])]
+        like = common(*given)
         area = onto(area, like)
-        return TrussState(self._solve(area * (onto(modulus, like) / lengths), forces, moved), area)
+        moved = None if moved is None else onto(moved, like)
+
+        area_factor, own_area = common_factor(area)
+        factor, own_modulus = common_factor(onto(modulus, like))
+        if area_factor is not None:
+            factor = area_factor if factor is None else factor * area_factor
+        lengths = self._lengths.on(like) if moved is None else self.geometry(moved)[0]
+        solved = self._solve(own_area * (own_modulus / lengths), factor, forces.onto(like), moved)
+        return TrussState(solved, area, self.nodes.shape[1], precision_of(*given))
 
 
 def _labels(table: DataTable, column: str) -> list[tuple[int, int | str]]:

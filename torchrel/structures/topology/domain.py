@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchrel.checks import between, strict, whole_number
 from torchrel.errors import InputError
+from torchrel.structures.elements.plane_stress import PlaneState, PlaneStress
 from torchrel.structures.mesh import Mesh
-from torchrel.structures.plane_stress import PlaneState, PlaneStress
+from torchrel.structures.tensors import Resident
 
 
 def simp(density: Tensor, penalty: Any = 3.0, floor: float = 1e-9) -> Tensor:
@@ -69,7 +70,10 @@ class Domain(PlaneStress):
             for node in sorted({n for cell in elements for n in cell})
         }
         super().__init__(nodes, elements, supports, poisson=poisson, solver=solver)
-        self._cells = np.flatnonzero(self._mask)
+        self._cells = Resident(np.flatnonzero(self._mask))
+        self._inside = Resident(self._mask)
+        self._empty = Resident(self._void | ~self._mask)
+        self._full = Resident(self._solid)
 
     def _region(self, given: Any, name: str) -> np.ndarray:
         x, y = (np.indices(self.shape) + 0.5) * self._size
@@ -85,7 +89,7 @@ class Domain(PlaneStress):
             raise InputError(
                 f"{name} has the shape {tuple(values.shape)}, but the domain has {self.shape}"
             )
-        return values.flatten(-2)[..., self._on("_cells", values)]
+        return values.flatten(-2)[..., self._cells.on(values)]
 
     def filter(
         self, x: Tensor, radius: float, kernel: Callable[[Tensor], Tensor] = lambda r: 1 - r
@@ -99,14 +103,15 @@ class Domain(PlaneStress):
             torch.arange(-reach, reach + 1, dtype=x.dtype, device=x.device) * self._size / radius
         )
         distance = torch.hypot(offsets[:, None], offsets)
-        weights, mask = torch.where(distance < 1, kernel(distance), 0.0), self._on("_mask", x)
+        weights = torch.where(distance < 1, kernel(distance), 0.0)
+        mask = self._inside.on(x)
         padded = [16 * math.ceil((n + 2 * reach) / 16) for n in self.shape]
 
         def blurred(field: Tensor) -> Tensor:
             full = torch.fft.irfft2(
                 torch.fft.rfft2(field, padded) * torch.fft.rfft2(weights, padded), padded
             )
-            inside: Tensor = full[reach : reach + self.shape[0], reach : reach + self.shape[1]]
+            inside: Tensor = full[..., reach : reach + self.shape[0], reach : reach + self.shape[1]]
             return inside
 
         return blurred(x * mask) / torch.where(mask, blurred(mask.to(x)), 1.0) * mask
@@ -114,8 +119,8 @@ class Domain(PlaneStress):
     def passive(self, density: Tensor) -> Tensor:
         """The density with its passive regions set."""
         self._per_element(density, "the density")
-        empty = self._on("_void", density) | ~self._on("_mask", density)
-        return torch.where(empty, 0.0, torch.where(self._on("_solid", density), 1.0, density))
+        filled = torch.where(self._full.on(density), 1.0, density)
+        return torch.where(self._empty.on(density), 0.0, filled)
 
     def density(self, x: Tensor, radius: float, sharpness: float = 0.0) -> Tensor:
         """The physical density of the design variables x: filtered, projected, and passive where

@@ -7,12 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.errors import ConvergenceError
+from torchrel.structures.solvers.iterative import conjugate_gradients
+from torchrel.structures.tensors import Resident
 
 Solver = Callable[[Tensor], Tensor]
 """From loads [patterns, unknowns] to displacements."""
 
 _SINGULAR = 1e-14  # a pivot this small beside its diagonal entry
+_CG_TOLERANCE = 1e-12
 
 
 class SingularError(Exception):
@@ -24,8 +26,19 @@ class Pattern:
     """`unknowns[e, i]` is the unknown behind row i of element e's matrix, or -1 if it is fixed."""
 
     def __init__(self, unknowns: np.ndarray, size: int) -> None:
-        self.unknowns, self.size = unknowns, size
+        self.unknowns = unknowns
+        self.size = size
         self.bandwidth = bandwidth(unknowns)
+        self._slots = Resident(unknowns % (size + 1))  # the fixed ones share a slot past the end
+
+    def gather(self, columns: Tensor) -> Tensor:
+        """The elements' parts [elements, k, n] of vectors [unknowns, n]."""
+        return torch.nn.functional.pad(columns, (0, 0, 0, 1))[self._slots.on(columns)]
+
+    def scatter(self, parts: Tensor) -> Tensor:
+        """The sums [unknowns, n] of the elements' parts."""
+        sums = parts.new_zeros(self.size + 1, parts.shape[-1])
+        return sums.index_add_(0, self._slots.on(parts).ravel(), parts.flatten(0, 1))[:-1]
 
     @functools.cached_property
     def _pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -129,20 +142,18 @@ class Pattern:
 
     def cg(self, matrices: Tensor) -> Solver:
         """Conjugate gradients with a diagonal preconditioner, element by element, on any device."""
-        slots = torch.from_numpy(np.where(self.unknowns < 0, self.size, self.unknowns)).to(
-            matrices.device
-        )
+        inverse = 1 / self.scatter(matrices.diagonal(dim1=1, dim2=2)[..., None])
 
-        def gathered(parts: Tensor) -> Tensor:
-            return parts.new_zeros(self.size + 1, parts.shape[-1]).index_add_(
-                0, slots.ravel(), parts.flatten(0, 1)
-            )[:-1]
+        def solve(loads: Tensor) -> Tensor:
+            return conjugate_gradients(
+                lambda u: self.scatter(matrices @ self.gather(u)),
+                lambda residual: inverse * residual,
+                loads.T,
+                _CG_TOLERANCE,
+                1000 + 30 * self.size,  # rounding delays the end that is due after `size` steps
+            ).T
 
-        def multiply(u: Tensor) -> Tensor:
-            return gathered(matrices @ torch.nn.functional.pad(u, (0, 0, 0, 1))[slots])
-
-        inverse = 1 / gathered(matrices.diagonal(dim1=1, dim2=2)[..., None])
-        return lambda loads: _conjugate_gradients(multiply, inverse, loads.T).T
+        return solve
 
 
 def bandwidth(unknowns: np.ndarray) -> int:
@@ -159,22 +170,3 @@ def _require_pivots(pivots: np.ndarray, diagonal: np.ndarray) -> None:
 
 def _on_host(solve: Callable[[np.ndarray], np.ndarray]) -> Solver:
     return lambda loads: torch.from_numpy(solve(loads.cpu().numpy().T).T).to(loads.device)
-
-
-def _conjugate_gradients(multiply: Solver, inverse: Tensor, loads: Tensor) -> Tensor:
-    u, residual = torch.zeros_like(loads), loads.clone()
-    direction = inverse * residual
-    energy = first = (residual * direction).sum(0)
-    for iteration in range(1000 + 30 * len(loads)):
-        if (
-            iteration % 50 == 0 and (energy <= 1e-24 * first).all()
-        ):  # rarely, as it waits for the device
-            return u
-        pushed = multiply(direction)
-        step = (energy / (direction * pushed).sum(0)).nan_to_num(0.0, 0.0, 0.0)
-        u, residual = u + step * direction, residual - step * pushed
-        energy, before = (residual * inverse * residual).sum(0), energy
-        direction = inverse * residual + (energy / before).nan_to_num(0.0, 0.0, 0.0) * direction
-    raise ConvergenceError(
-        "conjugate gradients did not converge; look for a mechanism, or use solver='banded'"
-    )

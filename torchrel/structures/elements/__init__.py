@@ -1,0 +1,1 @@
+"""The elements. Each file states the mathematics of one."""

@@ -1,0 +1,228 @@
+"""Rigid-jointed frames of Euler-Bernoulli beams, in two and three dimensions.
+
+In each plane of bending a beam has two natural deformations: θ₂ - θ₁ with the stiffness EI/L, and
+θ₁ + θ₂ - 2(v₂ - v₁)/L with 3EI/L (Argyris 1979). Elongation has EA/L, and twist GJ/L.
+"""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrel.checks import finite_tensor, strict
+from torchrel.errors import InputError
+from torchrel.structures.elements.bars import Bars
+from torchrel.structures.elements.frame_state import FrameState
+from torchrel.structures.freedoms import ROTATIONS, TRANSLATIONS
+from torchrel.structures.loads import Loads, stacked
+from torchrel.structures.sections import Section
+from torchrel.structures.tensors import (
+    Resident,
+    as_given,
+    common,
+    common_factor,
+    indices,
+    onto,
+    precision_of,
+    to_front,
+)
+
+_PLANE = np.array([0, 1, 5, 6, 7, 11])  # the directions of a 2-D member among those of a 3-D one
+
+_PLUMB = 0.02
+"""A member that leans less than this from `up` counts as along it: four times the usual 1/200."""
+
+
+@strict
+class Frame(Bars):
+    """`members` are pairs of nodes. In 3-D, a section's height points as nearly `up` as it can.
+
+    `up` is one vector or one for each member. A member within 1 in 50 of it takes the global x or y
+    instead. That choice is made once, so moving the nodes never turns a section abruptly.
+    """
+
+    def __init__(
+        self,
+        nodes: Any,
+        members: Any,
+        supports: Mapping[Any, str],
+        *,
+        up: Any = (0, 0, 1),
+        solver: str = "auto",
+    ) -> None:
+        self._up = finite_tensor(up, "up")
+        if self._up.shape not in ((3,), (len(members), 3)) or not self._up.any(-1).all():
+            raise InputError(
+                "up must be a vector (x, y, z) other than zero, or one for each member"
+            )
+        super().__init__(nodes, members, supports, solver)
+        self._own_axes = Resident(self._axes(self.nodes))
+
+    def directions(self, dims: int) -> tuple[str, ...]:
+        return ("x", "y", "rz") if dims == 2 else TRANSLATIONS + ROTATIONS
+
+    @functools.cached_property
+    def _reference(self) -> Resident:
+        """For each member of a 3-D frame, the vector that its section's height points toward."""
+        up = torch.nn.functional.normalize(self._up, dim=-1).expand(len(self.elements), 3)
+        places = torch.from_numpy(self.freedoms.places).to(up.device)
+        lean = torch.linalg.cross(self.geometry(places)[1], up).norm(dim=-1, keepdim=True)
+        eye = torch.eye(3, dtype=up.dtype, device=up.device)
+        other = torch.where(up[:, :1].abs() < 0.9, eye[0], eye[1])
+        return Resident(torch.where(lean < _PLUMB, other, up))
+
+    def _axes(self, nodes: Tensor) -> Tensor:
+        """The local x, y and z axes: [..., members, 3, 3]."""
+        x = self.geometry(nodes)[1]
+        if x.shape[-1] == 2:
+            x = torch.nn.functional.pad(x, (0, 1))
+            z = torch.eye(3, dtype=x.dtype, device=x.device)[2].expand_as(x)
+        else:
+            z = torch.linalg.cross(x, self._reference.on(x).expand_as(x))
+            z = z / z.norm(dim=-1, keepdim=True)
+        return torch.stack([x, torch.linalg.cross(z, x), z], -2)
+
+    def deformations(self, nodes: Tensor) -> Tensor:
+        x, y, z = self._axes(nodes).unbind(-2)
+        length = self.geometry(nodes)[0][..., None]
+        o = torch.zeros_like(x)
+        rows = [
+            (-x, o, x, o),
+            (o, -z, o, z),
+            (2 * y / length, z, -2 * y / length, z),
+            (o, -y, o, y),
+            (-2 * z / length, y, 2 * z / length, y),
+            (o, -x, o, x),
+        ]
+        full = torch.stack([torch.cat(row, -1) for row in rows], -2)
+        return full[..., :3, indices(_PLANE, full)] if nodes.shape[-1] == 2 else full
+
+    @strict
+    def solve(
+        self,
+        *,
+        section: Section,
+        modulus: Any,
+        loads: Any = None,
+        distributed: Any = None,
+        poisson: float = 0.3,
+        nodes: Any = None,
+    ) -> FrameState:
+        """Differentiable in every argument, and batched over their leading axes.
+
+        Args:
+            loads: as for a truss, with moments after the forces.
+            distributed: uniform loads per length in global directions: `{member: (qx, qy)}`, or a
+                tensor [..., members, directions].
+        """
+        if not isinstance(section, Section):
+            raise InputError(
+                "section must come from structures.sections, such as sections.rectangle(w, h)"
+            )
+        sizes = {k: self._property(v, k) for k, v in vars(section).items() if k != "round"}
+        modulus = self._property(modulus, "modulus")
+        forces = Loads.parse(self, {} if loads is None else loads)
+        moved = self._moved_nodes(nodes)
+        loaded, q = self._distributed(distributed)
+
+        by_member = [*sizes.values(), modulus]
+        by_direction = [part for part in (q, moved) if part is not None]
+        given = [*by_member, *by_direction, forces.values]
+        like = common(*given)
+        rank = max(
+            len(forces.batch),
+            *(part.dim() - 1 for part in by_member),
+            *(part.dim() - 2 for part in by_direction),
+        )
+        sizes = {name: onto(value, like) for name, value in sizes.items()}
+        forces = forces.onto(like)
+        moved = None if moved is None else onto(moved, like)
+        lengths = self._lengths.on(like) if moved is None else self.geometry(moved)[0]
+
+        spread = None
+        if q is not None:
+            axes = self._own_axes.on(like) if moved is None else self._axes(moved)
+            at_ends, spread = self._member_loads(
+                loaded,
+                to_front(onto(q, like), 2, rank),
+                to_front(axes, 3, rank),
+                to_front(lengths, 1, rank),
+            )
+            forces = forces + at_ends
+        factor, own_modulus = common_factor(onto(modulus, like))
+        stiffness = self._stiffness(sizes, own_modulus / lengths, poisson)
+        solved = self._solve(stiffness, factor, forces, moved)
+
+        natural = to_front(solved.forces, 1, rank).unflatten(0, (len(self.elements), -1))
+        return FrameState(
+            solved,
+            natural.transpose(0, 1),
+            spread,
+            {name: to_front(value, 1, rank) for name, value in sizes.items()},
+            section.round,
+            precision_of(*given),
+        )
+
+    def _stiffness(self, sizes: dict[str, Tensor], per_length: Tensor, poisson: Any) -> Tensor:
+        """[..., members × natural deformations], from the modulus `per_length`."""
+        parts = [sizes["area"], sizes["iz"], 3 * sizes["iz"]]
+        if self.nodes.shape[1] == 3:
+            parts += [sizes["iy"], 3 * sizes["iy"], sizes["j"] / (2 + 2 * poisson)]
+        products = torch.broadcast_tensors(*(part * per_length for part in parts))
+        members_first = torch.stack([product.movedim(-1, 0) for product in products], 1)
+        return members_first.flatten(0, 1).movedim(0, -1)
+
+    def _distributed(self, given: Any) -> tuple[list[int], Tensor | None]:
+        """The loaded members, and their loads [..., loaded members, directions]."""
+        count = len(self.elements)
+        dims = self.nodes.shape[1]
+        if given is None or (isinstance(given, Mapping) and not given):
+            return [], None
+        if not isinstance(given, Mapping):
+            tensor = as_given(given, "distributed")
+            if tensor.shape[-2:] != (count, dims):
+                raise InputError(
+                    f"distributed must be a dict by member, or a tensor [..., {count}, {dims}]"
+                )
+            return list(range(count)), tensor
+        parts = []
+        for member, load in given.items():
+            if member not in range(count) or not hasattr(load, "__len__") or len(load) != dims:
+                raise InputError(
+                    f"a distributed load needs a member from 0 to {count - 1} and {dims} "
+                    f"components, not {member!r}: {load!r}"
+                )
+            parts += [as_given(component, "a distributed load") for component in load]
+        members_first = stacked(parts, "distributed loads").unflatten(0, (-1, dims))
+        return [int(member) for member in given], members_first.movedim((0, 1), (-2, -1))
+
+    def _member_loads(
+        self, loaded: list[int], q: Tensor, axes: Tensor, lengths: Tensor
+    ) -> tuple[Loads, Tensor]:
+        """What the members' fixed ends put on the nodes, and q·L along and q·L² across each member.
+
+        Every tensor has the members first and the samples last.
+        """
+        dims = q.shape[1]
+        rows = indices(loaded, q)
+        axes = axes[rows]
+        length = lengths[rows, None]
+        local = functools.reduce(
+            torch.add, [axes[:, :dims, d] * q[:, d, None] for d in range(dims)]
+        )
+        along = local[:, :1] * length
+        across = local[:, 1:] * length**2
+
+        moment = across[:, :1] / 12
+        if dims == 3:
+            moment = moment * axes[:, 2] - across[:, 1:] / 12 * axes[:, 1]
+        force = (q * (length / 2)).expand(-1, -1, *moment.shape[2:])
+        at_ends = torch.cat([force, moment, force, -moment], 1).flatten(0, 1)
+        dofs = self.freedoms.of_elements[loaded].ravel().tolist()
+
+        own = torch.cat([along, across], 1)
+        spread = own.new_zeros(len(self.elements), *own.shape[1:]).index_copy(0, rows, own)
+        return Loads(dofs, at_ends), spread.transpose(0, 1)

@@ -1,0 +1,43 @@
+"""Preconditioned conjugate gradients (Hestenes and Stiefel 1952), for many systems at once."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchrel.errors import ConvergenceError
+
+Operator = Callable[[Tensor], Tensor]
+"""A linear map of each column of [unknowns, systems]."""
+
+_TINY = 1e-300  # added to the denominators of a system that has converged exactly
+
+
+def conjugate_gradients(
+    multiply: Operator, precondition: Operator, loads: Tensor, tolerance: float, most: int
+) -> Tensor:
+    """The solutions [unknowns, systems], to a relative `tolerance` in the energy norm.
+
+    A load with NaN in it gives NaN, and does not hold up the others.
+    """
+    tests_every = 1 if loads.is_cpu else 10  # a test waits for a GPU
+    solution = torch.zeros_like(loads)
+    residual = loads.clone()
+    direction = precondition(residual)
+    energy = (residual * direction).sum(0)
+    enough = tolerance**2 * energy
+    undefined = ~energy.isfinite()
+    for iteration in range(most):
+        if iteration % tests_every == 0 and ((energy <= enough) | undefined).all():
+            return solution + 0 * energy
+        pushed = multiply(direction)
+        step = energy / ((direction * pushed).sum(0) + _TINY)
+        solution.addcmul_(direction, step)
+        residual.addcmul_(pushed, step, value=-1)
+        preconditioned = precondition(residual)
+        before = energy
+        energy = (residual * preconditioned).sum(0)
+        direction = preconditioned.addcmul_(direction, energy / (before + _TINY))
+    raise ConvergenceError(
+        f"conjugate gradients did not converge in {most} iterations; use solver='banded'"
+    )
