@@ -23,6 +23,8 @@ DESCRIPTIONS = {
     "rosenbrock": "A nine-dimensional limit state (Lee et al. 2011)",
     "circle": "Failure outside a circle, with no single design point (Ramu et al. 2006)",
     "algebraic": "Three overlapping modes in series (Ramu et al. 2006)",
+    "tower": "A 25-bar tower against yield, buckling and sway, with 54 modes",
+    "frame": "A steel frame of three storeys, with a random modulus for each member",
     "topology-beam": "The layout of a beam under three random loads (Nguyen, Song and Paulino)",
     "ground-structure": "The layout of a truss against yield and buckling",
     "wingbox": "A tapered shell box under elliptical lift (Pippy 2008)",

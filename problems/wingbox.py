@@ -78,11 +78,13 @@ class Wingbox:
         return np.asarray(np.minimum(bay + self.part * (count // 2), count))
 
 
-def problem(zones: int = 0, stations: int = 100, across: int = 14, up: int = 5) -> tr.Problem:
+def problem(
+    zones: int = 0, stations: int = 100, across: int = 14, up: int = 5, shared: bool = False
+) -> tr.Problem:
     """As safe as the safety-factor design, with two thicknesses, or one for each of `zones`.
 
     Each zone's greatest stress is then a mode. The zones are cut from different plates, so their
-    strengths are independent.
+    strengths are independent, unless one is `shared`. The target is then on the system.
     """
     if zones % 2 or not 0 <= zones <= 2 * stations:
         raise InputError(f"zones must be 0 or even, and at most twice the stations, not {zones}")
@@ -112,6 +114,7 @@ def problem(zones: int = 0, stations: int = 100, across: int = 14, up: int = 5) 
         return {"thickness": t, "field": stress, "displacement": state.displacement, "unit": unit}  # type: ignore[dict-item]
 
     bounds = (GAUGE, 2.0)
+    strength = tr.Normal(mean=80_500, std=5072)
     return tr.Problem(
         name="wingbox",
         design={"t": tr.Design([0.5] * zones, bounds)}
@@ -123,13 +126,13 @@ def problem(zones: int = 0, stations: int = 100, across: int = 14, up: int = 5) 
             name: torch.tensordot(load, value, 0) for name, value in unit.items()
         },
         capacity={
-            "stress": tr.Normal(mean=80_500, std=5072),
+            "stress": tr.Shared(strength) if shared else strength,
             "tip": tr.Normal(mean=68.2, std=3.41),
         },
         cost=lambda thickness: DENSITY * thickness @ box.shell.areas.to(thickness),
         safety_factor=1.5,
         knockdown={"stress": 74_000 / 80_500},
-        targets=[tr.Target(like="deterministic", on="sum")],
+        targets=[tr.Target(like="deterministic", on="system" if shared else "sum")],
         view=lambda thickness, field, displacement: box.shell.mesh(
             displacement, von_mises=field, thickness=thickness
         ),

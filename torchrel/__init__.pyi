@@ -41,6 +41,7 @@ from .model.problem import Problem as Problem
 from .model.targets import Target as Target
 from .optimization.api import optimize as optimize
 from .optimization.augmented import TorchDriver as TorchDriver
+from .optimization.corrected.strategy import SoraCorrected as SoraCorrected
 from .optimization.deterministic import Deterministic as Deterministic
 from .optimization.ecard import Ecard as Ecard
 from .optimization.ecard import EcardCharacteristic as EcardCharacteristic

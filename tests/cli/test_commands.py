@@ -10,7 +10,6 @@ from torchrel.cli import run
 from torchrel.cli.papers.ledger import Erratum, Ledger
 from torchrel.cli.session import Session, deliver
 from torchrel.engine.ranks import Ranks
-from torchrel.progress import reporting
 
 MINE = """import torchrel as tr
 print("loading")
@@ -164,16 +163,6 @@ def test_an_erratum_excuses_only_what_it_explains(cli, monkeypatch):
         "erratum",
         "DISAGREES",
     ]
-
-
-def test_a_terminal_gets_a_progress_bar(capsys, monkeypatch):
-    monkeypatch.setenv("FORCE_COLOR", "1")
-    monkeypatch.setenv("TERM", "xterm")
-    monkeypatch.setattr("torchrel.progress._PATIENCE", 0)
-    with reporting(True) as report:
-        report("samples", 3, 10)
-    output, errors = capsys.readouterr()
-    assert not output and "samples" in errors and "3/10" in errors
 
 
 def test_a_closed_pipe_does_not_cost_the_files(tmp_path):

@@ -25,6 +25,7 @@ def interrupted_after(problem, calls):
     [
         ("auto", None, 30),
         ("sampling", None, 20),
+        ("sora-corrected", None, 14),
         ("ria", None, 15),
         ("sora", None, 16),
         ("pma", "mma", 40),

@@ -39,7 +39,7 @@ def analyze(
     device: Any = None,
     dtype: torch.dtype = torch.float64,
     distributed: bool = True,
-    progress: bool | Progress = False,
+    progress: bool | Progress | None = None,
     **settings: Any,
 ) -> Analysis:
     """The failure probabilities of `problem` at `design`, as tensors that autograd can follow.
@@ -49,7 +49,8 @@ def analyze(
         design: values by name. A variable that is left out takes its start.
         dtype: the precision of the model's inputs. Tails and sums stay in float64.
         distributed: share the samples among the ranks of `torch.distributed`, if it is running.
-        progress: True for a progress bar, or a callback of (task, done, total).
+        progress: by default, long work shows it in a terminal or a notebook. False never does, True
+            also writes to a log, and a function is called with (task, done, total).
 
     Raises:
         ConvergenceError: if a search fails, or a method other than "auto" cannot reach the
@@ -59,7 +60,7 @@ def analyze(
     with reporting(progress) as report:
         instance = Study(problem, seed, device, dtype, distributed, report).at(design)
         require_same_on_ranks(instance, chosen)
-        goals = Goals(instance)
+        goals = Goals(instance).changed(decides=getattr(chosen, "rel_error", 0) is None)
         found = chosen._run(instance, goals, (instance.study.seed, 0))
     result = assemble(instance, goals, found, settings_of(chosen, instance.study))
     best_effort = isinstance(chosen, Auto) or getattr(chosen, "rel_error", 0) is None

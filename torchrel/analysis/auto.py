@@ -12,7 +12,8 @@ from torchrel.analysis.separable import Separable
 from torchrel.analysis.subset import Subset
 from torchrel.engine.study import Instance
 
-_PLAIN = 2**18  # past this many samples, looking for the regions of failure is the cheaper way
+_PLAIN_VALUES = 2**24  # the most that plain sampling of a large model may take, in values
+EXPLORING = 2**15  # about the samples that it takes to find the regions of failure
 
 
 class Auto(Sampler):
@@ -56,7 +57,9 @@ class Auto(Sampler):
         if request.repeatable or rest().budget < 400 * chains.samples:
             return _because(weighted, reason, f"Treat the result with care: {doubt}.")
         second = chains._sample(instance, goals, rest())
-        if _is_better(second, weighted, request.rel_error or 1.0):
+        if weighted.missed(request.rel_error) or _is_better(
+            second, weighted, request.rel_error or 1.0
+        ):
             return _because(second, f"{reason}, and {doubt}")
         return _because(
             weighted, reason, f"Subset simulation was tried too, as {doubt}, but did no better."
@@ -74,7 +77,7 @@ def _plain(instance: Instance, goals: Goals, request: Request) -> tuple[Integrat
     conditional = can_condition(instance, request.partly)
     plan = Plan(conditional=conditional, points="sobol", key=request.key)
     integration, rel_error = Integration(Integrand(instance, goals, plan)), request.rel_error or 1.0
-    most = min(_PLAIN, request.budget)
+    most = min(request.most_plain, max(_PLAIN_VALUES // instance.width, EXPLORING), request.budget)
     integration.extend(min(first_round(instance), most))
     while integration.integrand.dims:
         pf, shortfall = integration.tally.pf.tolist(), integration.shortfall(rel_error)
@@ -98,13 +101,8 @@ def _weighted(instance: Instance, goals: Goals, request: Request) -> tuple[Integ
         integration.refine(rel_error, min(most, 2**20), first)
     elif integration.count * integration.shortfall(rel_error) ** 2 < most:
         integration.refine(rel_error, most, first)
-    tally = integration.tally
-    for row, rough in integration.rough.items():
-        if rough > 30 * max(tally.pf[row].item(), goals.floors[row] / 30):
-            return (
-                integration,
-                "importance sampling found far less probability than a rough search did",
-            )
+    if integration.missed(rel_error):
+        return integration, "importance sampling missed failures that an independent check found"
     if integration.shortfall(rel_error) > 1:
         return integration, "the effective sample size of importance sampling stayed too small"
     return integration, None

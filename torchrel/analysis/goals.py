@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -46,6 +47,8 @@ class Goals:
             )
         self.with_system = True
         """Whether the system must be accurate even where no target is on it."""
+        self.decides = False
+        """Whether sampling is to go on until every target has a verdict."""
         self.eager = [self.system_row]
         """The rows whose gradients are sure to be wanted."""
 
@@ -66,7 +69,7 @@ class Goals:
         named = {limit.row: limit.label for limit in self.limits}
         return (named | dict(enumerate([*self.modes.labels, "sum", "system"])))[row]
 
-    @property
+    @functools.cached_property
     def floors(self) -> dict[int, float]:
         """The rows that must be accurate, relative to the larger of their value and this floor.
 
@@ -90,6 +93,7 @@ class Goals:
 
     def changed(self, **attributes: object) -> "Goals":
         goals = copy.copy(self)
+        vars(goals).pop("floors", None)
         vars(goals).update(attributes)
         return goals
 
@@ -106,6 +110,18 @@ class Goals:
         if row >= self.system_row:
             return self.gates[row - self.system_row]
         return self._any_mode if row == self.sum_row else at_least(1, [row])
+
+    @property
+    def inclusions(self) -> list[tuple[list[int], list[int]]]:
+        """Pairs of lists of goals, where each of the first implies each of the second."""
+        pairs = []
+        for goal, gate in enumerate(self.gates, self.system_row):
+            modes = [part for part in gate.parts if isinstance(part, int)]
+            if modes and not gate.negated and gate.k == 1:
+                pairs.append((modes, [goal]))
+            elif modes and not gate.negated and gate.k == len(gate.parts):
+                pairs.append(([goal], modes))
+        return pairs
 
     @property
     def needs_survival(self) -> bool:

@@ -89,7 +89,7 @@ def gradcheck(
     step: float | None = None,
     tolerance: float | None = None,
     entries: int = 30,
-    progress: bool | Progress = False,
+    progress: bool | Progress | None = None,
     **settings: Any,
 ) -> GradientCheck:
     """Compare ∂Pf/∂design from autograd with fourth-order central differences.

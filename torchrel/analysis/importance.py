@@ -9,10 +9,15 @@ from torchrel.analysis.crude import DATA_NOTE
 from torchrel.analysis.goals import Goals
 from torchrel.analysis.integrand import REMOTE, Integrand, Plan
 from torchrel.analysis.integration import CountedSampler, Integration, Request, first_round
-from torchrel.analysis.mixture_fit import at_centres, cross_entropy_step, defended
-from torchrel.analysis.regions import Regions, find_regions
+from torchrel.analysis.mixture_fit import MANY, at_centres, cross_entropy_step, defended
+from torchrel.analysis.regions import UNLIMITED, find_regions
 from torchrel.checks import whole_number
 from torchrel.engine.study import Instance
+from torchrel.probability.mixture import Mixture
+
+_EXPLORING = 24_000  # the least budget that leaves room for exploring, and then for sampling
+_FINDING = 0.5  # the share of a budget that finding the regions may take
+_FITTING = 0.7  # and with the fitting of the mixture
 
 
 class Importance(CountedSampler):
@@ -47,58 +52,72 @@ class Importance(CountedSampler):
         self, instance: Instance, goals: Goals, request: Request
     ) -> tuple[Integration, int]:
         """The integration with no sample drawn yet, and how many the budget leaves for it."""
-        counts, before = instance.study.counts, instance.study.counts.evaluations
+        counts = instance.study.counts
+        before = counts.evaluations
         conditional = can_condition(instance, request.partly)
         plan = Plan(conditional=conditional, points=self.points, key=request.key)
-        dims = instance.inputs.dims if plan.conditional else instance.dims
-        affordable = request.rel_error is None or request.budget >= 40_000 * len(goals.floors)
-        explore = (
-            not instance.statement.is_dear and affordable if self.explore is None else self.explore
+        dims = instance.inputs.dims if conditional else instance.dims
+        budget = UNLIMITED if request.rel_error is None else request.budget
+        is_dear = instance.statement.is_dear
+        explore = self.explore
+        if explore is None:
+            explore = not is_dear and budget >= _EXPLORING
+        if not dims:
+            return self._integration(instance, goals, plan, request), request.budget
+
+        regions = find_regions(instance, goals, request.key, explore, _FINDING * budget)
+        centres, shares = regions.centres()
+        if len(centres) and regions.has_failure:
+            allowance = _FITTING * budget - (counts.evaluations - before)
+            mixture = at_centres(centres, shares, dims)
+            plan = self._adapted(instance, goals, plan, mixture, explore, allowance)
+        remote = [goal for goal, pf in regions.rough.items() if pf < REMOTE * goals.floors[goal]]
+        integration = self._integration(
+            instance, goals, plan.replace(remote=tuple(remote)), request
         )
-        regions = find_regions(instance, goals, request.key, explore) if dims else None
-        if regions is not None and len(regions.centres):
-            plan = self._adapted(instance, goals, plan, regions, dims, explore)
-        if regions is not None:
-            plan = plan.replace(
-                remote=tuple(
-                    row for row, pf in regions.rough.items() if pf < REMOTE * goals.floors[row]
-                )
+        integration.diagnostics = {
+            "conditional": conditional,
+            "design_points": len(regions.points),
+            "regions": len(centres),
+            "explored": explore,
+        }
+        integration.is_remote = regions.is_audited and regions.rough.get(goals.system_row) == 0
+        if plan.proposal is None:
+            integration.notes.append("No region of failure was found, so the sampling is plain.")
+        elif not explore:
+            integration.notes.append(
+                "Failure was looked for near each mode's first design point only."
             )
-        integration = Integration(Integrand(instance, goals, plan))
-        integration.method, integration.integrand.compiles = self.name, request.compile
-        integration.notes += [DATA_NOTE] if instance.capacities.has_samples else []
-        if regions is not None:
-            integration.diagnostics = {
-                "conditional": plan.conditional,
-                "design_points": regions.design_points,
-                "regions": len(regions.centres),
-                "explored": explore,
-            }
-            integration.rough = regions.rough if explore else {}
-            if not len(regions.centres):
-                integration.notes.append(
-                    "No region of failure was found, so the sampling is plain."
-                )
-            elif not explore:
-                integration.notes.append(
-                    "Failure was looked for near each mode's first design point only."
-                )
+        if plan.proposal is not None:
+            integration.audit_with(regions.descents)
+            integration.is_unchecked = not (regions.is_audited or self.explore is False or is_dear)
         spent = 0 if request.rel_error is None else counts.evaluations - before
         return integration, request.budget - spent
+
+    def _integration(
+        self, instance: Instance, goals: Goals, plan: Plan, request: Request
+    ) -> Integration:
+        integration = Integration(Integrand(instance, goals, plan))
+        integration.method = self.name
+        integration.integrand.compiles = request.compile
+        if instance.capacities.has_samples:
+            integration.notes.append(DATA_NOTE)
+        return integration
 
     def _adapted(
         self,
         instance: Instance,
         goals: Goals,
         plan: Plan,
-        regions: Regions,
-        dims: int,
+        mixture: Mixture,
         explore: bool,
+        allowance: float,
     ) -> Plan:
-        mixture = at_centres(regions.centres, regions.shares, dims)
+        dims = mixture.means.shape[1]
         wide = max(1.2, math.sqrt(0.5 + float(mixture.shares @ (mixture.means**2).sum(1)) / dims))
         rounds = self.adaptations if self.adaptations is not None else 6 * explore
         count = first_round(instance) * (1 if dims < 30 else 2)
+        rounds = int(min(rounds, max(allowance, 0) / count))
         # Each mode gets a little of the effort, so that its own probability is useful too.
         minor = (
             []
@@ -122,8 +141,10 @@ class Importance(CountedSampler):
             mass = effort / torch.maximum(values.mean(1), floors).clamp(min=1e-300) @ values
             if not mass.any():
                 break
-            mixture = cross_entropy_step(mixture, torch.cat([draw.points for draw in draws]), mass)
             efficiency = float(mass.mean() ** 2 / (mass**2).mean())
+            if len(mixture) > MANY and efficiency > 0.05:
+                break  # a step would add more noise to so many components than it removes
+            mixture = cross_entropy_step(mixture, torch.cat([draw.points for draw in draws]), mass)
             if self.adaptations is None and (efficiency > 0.05 or 0.02 < efficiency < 1.2 * best):
                 break
             best = max(best, efficiency)

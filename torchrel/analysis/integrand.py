@@ -67,8 +67,9 @@ class Integrand(Kernel):
         self.stream = STREAMS[plan.points](self.dims + picks, plan.key, instance.device)
         self.independent = self.stream.independent
         self.compiles = False
+        self.tolerates_nan = False
+        """Whether a sample at which the model gives NaN counts as a failure of everything."""
         self.notes: list[str] = []
-        self._smooth = instance.capacities.smooth
         self._bandwidth: tuple[Tensor, Tensor] | None = None
 
     @property
@@ -102,7 +103,7 @@ class Integrand(Kernel):
         if replicate is None:
             # The whole chunks after the first have one shape, so they are compiled only once.
             compiled = self.compiles and chunk[0] > 0 and chunk[1] == self.chunk_size
-            return self.summed(*self.values(draw, compiled))
+            return self.summed(*self.values(draw, compiled), draw.weights)
         own = slice(replicate, None, REPLICATES)
         rows, _ = self.values(
             Draw(draw.points[own], None if draw.weights is None else draw.weights[own])
@@ -124,18 +125,36 @@ class Integrand(Kernel):
             self.compiles = False
             return self.instance.run_model(x, count)
 
-    def summed(self, rows: Tensor, response: Tensor) -> ChunkSums:
-        """With the sums of squares, and a sum that is NaN if any response is."""
-        counted = rows.dtype != torch.float64  # whole numbers, which single precision holds exactly
-        squares = (
-            (rows * rows).sum(1).double()
-            if counted
-            else torch.linalg.vector_norm(rows.detach(), dim=1) ** 2
-        )
-        return ChunkSums(by_replicate(rows).double(), [squares, response.detach().sum()])
+    def summed(self, rows: Tensor, response: Tensor, weights: Tensor | None = None) -> ChunkSums:
+        """With the sums of squares, and the weight of the samples at which the model gave NaN.
+
+        Until the first NaN, a sum of the responses stands in for that weight, being cheaper.
+        """
+        if rows.dtype == torch.float64:
+            squares = torch.linalg.vector_norm(rows.detach(), dim=1) ** 2
+        else:  # whole numbers, which single precision holds exactly
+            squares = (rows * rows).sum(1).double()
+        if self.tolerates_nan:
+            undefined = response.isnan().any(0).double()
+            checksum = undefined.sum() if weights is None else undefined @ weights
+        else:
+            checksum = response.detach().sum()
+        return ChunkSums(by_replicate(rows).double(), [squares, checksum])
 
     def values(self, draw: Draw, compiled: bool = False) -> tuple[Tensor, Tensor]:
         """The weighted rows [rows, n], and the responses [modes, n]."""
+        rows, response = self._values(draw, compiled)
+        if not self.tolerates_nan:
+            return rows, response
+        undefined = response.isnan().any(0)
+        if rows.requires_grad and undefined.any():  # NaN would spread through the backward pass
+            sound = draw.points[undefined.int().argmin()]
+            points = torch.where(undefined[:, None], sound, draw.points)
+            rows, _ = self._values(Draw(points, draw.weights), compiled)
+        failed = self.goals.ceilings(rows)[:, None] * (1 if draw.weights is None else draw.weights)
+        return torch.where(undefined, failed, rows), response
+
+    def _values(self, draw: Draw, compiled: bool) -> tuple[Tensor, Tensor]:
         count, own = len(draw.points), self.instance.inputs.dims
         x = self.inputs(draw)
         respond = self._respond_compiled if compiled else self.instance.respond
@@ -164,36 +183,33 @@ class Integrand(Kernel):
         capacities = self.instance.capacities
         p = capacities.cdf(response)
         q = capacities.sf(response) if self.goals.needs_survival else None
-        if torch.is_grad_enabled() and not all(self._smooth):  # capacities that are plain numbers
-            margins = capacities.nominal()[:, None] - response
+        if torch.is_grad_enabled() and not all(capacities.smooth):
+            fixed = capacities.fixed_modes
+            margins = capacities.nominal()[fixed, None] - response[fixed]
             if margins.requires_grad:
-                step = self._step(margins, self.goals.from_probabilities(p, q), weights)
-                slope = torch.stack(
-                    [
-                        0 * s if smooth else s
-                        for s, smooth in zip(step - step.detach(), self._smooth, strict=True)
-                    ]
-                )
-                p, q = p + slope, None if q is None else q - slope
+                step = self._step(margins, lambda: self.goals.from_probabilities(p, q), weights)
+                slope = step - step.detach()
+                p = p.index_add(0, fixed, slope)
+                q = None if q is None else q.index_add(0, fixed, slope, alpha=-1)
         return self.goals.from_probabilities(p, q)
 
     def indicators(self, margins: Tensor, weights: Tensor | None) -> Tensor:
         if not margins.requires_grad:
             return self.goals.from_margins(margins, torch.float32)
         rows = self.goals.from_margins(margins.detach())
-        step = self._step(margins, rows, weights)
+        step = self._step(margins, lambda: rows, weights)
         p = rows[: len(margins)] + (step - step.detach())
         return self.goals.from_probabilities(p, drawn=True)
 
-    def _step(self, margins: Tensor, rows: Tensor, weights: Tensor | None) -> Tensor:
+    def _step(self, margins: Tensor, rows: Callable[[], Tensor], weights: Tensor | None) -> Tensor:
         """A smoothed indicator of margin ≤ 0. Two widths cancel the bias of order h².
 
         That kernel has negative tails, so a mode with no sample near its limit gets the plain one.
         """
         if self._bandwidth is None:
-            self._bandwidth = _bandwidth(
-                margins.detach(), rows.detach()[list(self.goals.floors)], weights
-            )
+            with torch.no_grad():
+                events = rows()[list(self.goals.floors)]
+                self._bandwidth = _bandwidth(margins.detach(), events, weights)
         width, seen = (part[:, None] for part in self._bandwidth)
         z = -margins.clamp(-1e300, 1e300) / width
         narrow = normal_cdf(z)

@@ -2,22 +2,30 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import torch
 
+from torchrel.analysis.audit import Audit
 from torchrel.analysis.goals import Goals
 from torchrel.analysis.integrand import REMOTE, Integrand, Plan
-from torchrel.analysis.method import Findings, Method
+from torchrel.analysis.levels import RAREST
+from torchrel.analysis.method import Findings, Method, judge
+from torchrel.analysis.scout import Descent
 from torchrel.analysis.tally import ENOUGH, Tally
 from torchrel.checks import between, one_of, whole_number
 from torchrel.engine.accumulate import Accumulator
 from torchrel.engine.study import Instance
 from torchrel.errors import ArgumentError
 from torchrel.probability.streams import POINTS, REPLICATES, Key
+from torchrel.progress import announce
 
 DEFAULT_ERROR = 0.02
+
+_NEGLIGIBLE = 1e-3  # of Pf: far inside the error of any estimate
+_AUDITED = 2**19  # the most samples to satisfy an audit; past that, subset simulation is cheaper
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +38,8 @@ class Request:
     budget: int
     """The most evaluations to spend."""
     compile: bool = False
+    most_plain: int = 2**18
+    """Past this many samples, looking for the regions of failure is the cheaper way."""
     repeatable: bool = False
     """Whether the result must come with a plan that can be used again."""
     partly: bool = True
@@ -44,12 +54,15 @@ class Integration:
         study = self.instance.study
         self._sums = Accumulator(study, integrand, integrand.chunk_size, self.goals.eager)
         self._rounds: list[int] = []
+        self._spent = 0
         self.tally: Tally
         self.method = "conditional" if integrand.plan.conditional else "mc"
         self.diagnostics: dict[str, Any] = {}
         self.notes: list[str] = []
-        self.rough: dict[int, float] = {}
-        """Rough values of some rows, from another method, to compare with."""
+        self.is_unchecked = False
+        """Whether regions of failure may have been missed, with no audit to show it."""
+        self.is_remote = False
+        self._audits: dict[int, Audit] = {}
 
     @classmethod
     def repeat(cls, instance: Instance, goals: Goals, plan: Plan) -> "Integration":
@@ -69,11 +82,16 @@ class Integration:
 
     def extend(self, count: int) -> None:
         integrand, exact = self.integrand, not self.integrand.dims
+        counts = self.instance.study.counts
+        before = counts.evaluations
         self._sums.extend(REPLICATES if exact else count)
+        self._spent += counts.evaluations - before
         self._rounds.append(self.count)
         squares, checksum, *_ = self._sums.extras
-        if checksum.isnan():
-            integrand.refuse_nan(list(self._sums.chunks()))
+        if checksum.isnan() and not integrand.tolerates_nan:
+            integrand.tolerates_nan = True
+            self._sums = self._sums.anew()
+            squares = self._sums.extras[0]
         unseen = torch.full_like(squares, 0.0 if exact else integrand.largest_weight / self.count)
         for row in integrand.plan.remote:
             unseen[row] = unseen[row].clamp(max=REMOTE * self.goals.floors[row])
@@ -83,6 +101,50 @@ class Integration:
         elif len(self._rounds) > 1 and not integrand.independent:
             tally = tally.following(self.tally)
         self.tally = tally
+        if self.goals.with_system:  # or else an optimization is showing its own
+            pf = tally.pf[self.goals.system_row].item()
+            error = tally.scatter[self.goals.system_row].item()
+            announce(self.instance.study.progress, f"Pf {pf:.3e} +/- {error:.1e}")
+        if integrand.tolerates_nan and self._undefined > self._negligible:
+            integrand.refuse_nan(list(self._sums.chunks()))
+
+    @property
+    def _undefined(self) -> float:
+        """The probability of the inputs at which the model gave NaN."""
+        return self._sums.extras[1].item() / self.count if self.integrand.tolerates_nan else 0.0
+
+    @property
+    def _negligible(self) -> float:
+        pf = self.tally.pf.tolist()
+        least = min(max(pf[goal], floor) for goal, floor in self.goals.floors.items())
+        return max(_NEGLIGIBLE * least, RAREST)
+
+    def audit_with(self, descents: Mapping[int, Descent]) -> None:
+        self._audits = {
+            goal: Audit.of(self.integrand, goal, descent) for goal, descent in descents.items()
+        }
+
+    def missed(self, rel_error: float | None) -> dict[int, float]:
+        """The probability that an audit shows the samples to have missed, of each such goal."""
+        pf = self.tally.pf.tolist()
+        missed = {
+            goal: audit.missed(pf[goal], self._floor(goal), rel_error or DEFAULT_ERROR, self.count)
+            for goal, audit in self._audits.items()
+        }
+        return {goal: probability for goal, probability in missed.items() if probability}
+
+    def _floor(self, goal: int) -> float:
+        """Many targets on single modes are audited together, through their sum."""
+        floors = self.goals.floors
+        return floors[goal] if goal in floors else max(floors.values())
+
+    def _needed_by_audits(self, rel_error: float) -> float:
+        pf = self.tally.pf.tolist()
+        needs = (
+            audit.samples_needed(pf[goal], self._floor(goal), rel_error, self.count)
+            for goal, audit in self._audits.items()
+        )
+        return max(needs, default=0)
 
     def shortfall(self, rel_error: float) -> float:
         return self.tally.shortfall(self.goals, rel_error)[0]
@@ -95,7 +157,9 @@ class Integration:
         while rel_error is not None and self.count < most and not self.count % REPLICATES:
             shortfall = self.shortfall(rel_error)
             if shortfall <= 1:
-                break
+                if not self.count < self._needed_by_audits(rel_error) <= min(most, _AUDITED):
+                    break
+                shortfall = math.sqrt(2)
             if self.integrand.independent:
                 growth = min(max(1.1 * shortfall**2, 1.25), 8)
                 count = REPLICATES * math.ceil(self.count * growth / REPLICATES)
@@ -103,13 +167,22 @@ class Integration:
                 count = self.count * (2 if shortfall < 3 else 4)
             self.extend(min(count, most))
 
+    def doubled(self, budget: int) -> bool:
+        """Draw as many samples again, if `budget` allows and they would help."""
+        if not self.integrand.dims or self.count % REPLICATES or self._spent > budget:
+            return False
+        self.extend(2 * self.count)
+        return True
+
     def final_tally(self) -> Tally:
         return self.tally
 
     def findings(self, rel_error: float | None) -> Findings:
-        tally, goals = self.final_tally(), self.goals
+        goals = self.goals
+        missed = self.missed(rel_error)
+        tally = self.final_tally().widened(missed)
         most = goals.ceilings(tally.scatter)
-        stderr, interval = tally.errors(most)
+        stderr, interval = tally.errors(most, goals.inclusions)
         shortfall, worst = self.tally.shortfall(goals, rel_error or 1.0)
         notes = self.notes + self.integrand.notes
         for row, floor in list(goals.floors.items()):
@@ -121,8 +194,16 @@ class Integration:
                     "needed: "
                     f"rely on its upper bound, {interval[row, 1]:.2e}, and not on its estimate."
                 )
+        if self._undefined:
+            notes.append(
+                f"The model gave NaN with a probability of about {self._undefined:.1e}. That is "
+                "negligible here, and was counted as failure."
+            )
         converged = rel_error is None or shortfall <= 1
-        if not converged:
+        if missed or self.is_unchecked:
+            converged = False
+            notes.append(_doubt([goals.label(goal) for goal in missed]))
+        elif not converged:
             notes.append(
                 f"The budget ran out before {goals.label(worst)} reached a relative error of "
                 f"{rel_error:g}; raise max_evaluations"
@@ -136,6 +217,8 @@ class Integration:
             resolved=tally.resolved,
             replicates=tally.replicates,
             converged=converged,
+            is_in_doubt=bool(missed) or self.is_unchecked,
+            is_remote=self.is_remote,
             diagnostics={
                 "samples": tally.count,
                 "points": self.integrand.plan.points,
@@ -145,6 +228,18 @@ class Integration:
             },
             notes=tuple(notes),
         )
+
+
+def _doubt(missed: list[str]) -> str:
+    if not missed:
+        return (
+            "The budget left no room to check for further regions of failure, so Pf may be far "
+            "too low; raise max_evaluations."
+        )
+    return (
+        f"An independent check found failures of {missed[0]} that the samples do not reach, so Pf "
+        "is too low, and its error has been widened; use method 'subset', or raise max_evaluations."
+    )
 
 
 class Sampler(Method):
@@ -173,7 +268,21 @@ class Sampler(Method):
 
     def _run(self, instance: Instance, goals: Goals, key: Key) -> Findings:
         request = self._request(instance, key)
-        return self._sample(instance, goals, request).findings(request.rel_error)
+        counts = instance.study.counts
+        last = counts.evaluations + request.budget
+        integration = self._sample(instance, goals, request)
+        found = integration.findings(request.rel_error)
+        while goals.decides and request.rel_error and _is_undecided(goals, found):
+            if not integration.doubled(last - counts.evaluations):
+                break
+            found = integration.findings(request.rel_error)
+        return found
+
+
+def _is_undecided(goals: Goals, found: Findings) -> bool:
+    """Whether more samples would settle if the design meets its targets."""
+    verdicts = {judge(limit, found).met for limit in goals.limits if limit.pf is not None}
+    return None in verdicts and False not in verdicts and not found.is_in_doubt
 
 
 class CountedSampler(Sampler):

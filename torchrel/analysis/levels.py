@@ -8,6 +8,9 @@ from torch import Tensor
 
 from torchrel.model.events import Gate
 
+RAREST = 1e-20
+"""No search goes on to events that are less probable than this."""
+
 Margins = Callable[[Tensor], Tensor]
 """The modes' margins [modes, n] at points [n, dims] of the joint standard normal space."""
 

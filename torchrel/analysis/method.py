@@ -18,9 +18,16 @@ from torchrel.probability.fitting import beyond_data
 from torchrel.probability.streams import Key
 from torchrel.settings import Settings
 
-TOLERANCE = 0.01
-"""A target counts as met up to three standard errors above it, or this share of it if that is more.
+_MISSED = 0.01
+"""A target is missed beyond three standard errors above it, or this share of it if that is more."""
+
+_MET = 0.05
+"""Otherwise it is met if the whole 95% interval lies within this share above it: 0.015 in β.
+
+An optimum lies on its target, so without some allowance no sample could ever show it to be met.
 """
+
+_ABSURD = 1e-23  # β = 10, where no marginal is known and no model holds
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +42,10 @@ class Findings:
     """Whether enough failures were seen for the standard error to be trusted."""
     replicates: Tensor | None = None
     converged: bool = True
+    is_in_doubt: bool = False
+    """Whether failures may have been missed, so that no target can be called met."""
+    is_remote: bool = False
+    """Whether a search found the system's failure to be absurdly rare, or impossible."""
     design_points: tuple[DesignPoint, ...] = ()
     diagnostics: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
@@ -58,13 +69,14 @@ def judge(limit: Limit, found: Findings) -> Verdict:
     pf, stderr = found.pf[limit.row].item(), found.stderr[limit.row].item()
     low, high = found.interval[limit.row].tolist()
     met: bool | None = None
-    if high <= limit.pf:
-        met = True
-    elif found.resolved[limit.row]:
-        within = pf <= limit.pf + max(3 * stderr, TOLERANCE * limit.pf)
-        met = None if within and stderr > 0.1 * limit.pf else within
-    elif low > limit.pf:
+    if found.resolved[limit.row]:
+        is_missed = pf > limit.pf + max(3 * stderr, _MISSED * limit.pf)
+    else:
+        is_missed = low > limit.pf
+    if is_missed:
         met = False
+    elif high <= (1 + _MET) * limit.pf and not found.is_in_doubt:
+        met = True
     return Verdict(
         on=limit.label, target=limit.pf, pf=pf, stderr=stderr, interval=(low, high), met=met
     )
@@ -113,6 +125,16 @@ def _data_notes(instance: Instance, goals: Goals, found: Findings) -> tuple[str,
     return tuple(filter(None, notes))
 
 
+def _absurdity_notes(goals: Goals, found: Findings) -> tuple[str, ...]:
+    pf = found.pf[goals.system_row].item()
+    if _ABSURD <= pf < 1 - 1e-9 or math.isnan(pf):
+        return ()
+    if pf < _ABSURD and found.interval[goals.system_row, 1] > _ABSURD and not found.is_remote:
+        return ()  # it is merely too rare for these samples
+    what = "Failure is all but certain" if pf > 0.5 else "No failure lies within β = 10"
+    return (f"{what}. If that is a surprise, check the model's signs and units.",)
+
+
 def assemble(
     instance: Instance, goals: Goals, found: Findings, settings: dict[str, Any]
 ) -> Analysis:
@@ -144,6 +166,7 @@ def assemble(
         diagnostics=found.diagnostics,
         notes=found.notes
         + _data_notes(instance, goals, found)
+        + _absurdity_notes(goals, found)
         + run_notes(counts.failed_runs, counts.retries),
         settings=settings,
     )

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +11,11 @@ from torchrel.probability.mixture import Mixture
 
 _NARROW = 0.85  # a component thinner than this along some axis gets a broad twin
 _MOST_AXES = 8
+_FEW_DRAWS = 30  # from a component, whose weights then tell its share as well as FORM does
+_ALIKE = 0.5  # components nearer than this overlap by four fifths
+
+MANY = 48
+"""Beyond this many components, each gets too few samples to be given a shape of its own."""
 
 
 def clusters(points: Tensor, most: int) -> Tensor:
@@ -43,12 +49,26 @@ def at_centres(centres: Tensor, shares: Tensor, dims: int) -> Mixture:
     share 1 - a of the distance and is integrated out, its variance along the normal is about 1 - a.
     """
     means = centres[:, :dims]
+    if len(means) > MANY:
+        return _merged(means, shares)
     mixture, length = Mixture.spheres(means, shares), means.norm(dim=1)
     own = (length / centres.norm(dim=1).clamp(min=1e-9)) ** 2
     owner = ((length > 1) & (own < 0.9)).nonzero()[:, 0]
     axes, stretch = means[owner] / length[owner, None], (1 - 0.8 * own[owner]).sqrt()
     means = means.index_add(0, owner, axes * (own / length)[owner, None] * 0.8)
     return dataclasses.replace(mixture, means=means, axes=axes, owner=owner, stretch=stretch)
+
+
+def _merged(means: Tensor, shares: Tensor) -> Mixture:
+    """Spheres, of which the one with the largest share stands for its near neighbours."""
+    near = (torch.cdist(means, means) < _ALIKE).cpu().numpy()
+    left = shares.cpu().numpy().copy()
+    kept: dict[int, float] = {}
+    for number in np.argsort(-left).tolist():
+        if left[number] > 0:
+            kept[number] = float(left[near[number]].sum())
+            left[near[number]] = 0
+    return Mixture.spheres(means[list(kept)], shares.new_tensor(list(kept.values())))
 
 
 def broadened(mixture: Mixture) -> Mixture:
@@ -76,8 +96,10 @@ def cross_entropy_step(mixture: Mixture, u: Tensor, mass: Tensor) -> Mixture:
     """
     parts = broadened(mixture).log_ratios(u).softmax(0) * mass / mass.sum()
     fitted = [_component(mean, u, part) for mean, part in zip(mixture.means, parts, strict=True)]
-    shares = (parts.sum(1) + 0.2 / len(mixture)).tolist()
-    return Mixture.joined(list(zip(fitted, shares, strict=True)))
+    drawn = len(u) * mixture.shares
+    trust = drawn / (drawn + _FEW_DRAWS)
+    shares = torch.lerp(mixture.shares, parts.sum(1), trust) + 0.2 / len(mixture)
+    return Mixture.joined(list(zip(fitted, shares.tolist(), strict=True)))
 
 
 def _component(before: Tensor, u: Tensor, mass: Tensor) -> Mixture:

@@ -2,12 +2,12 @@
 
 Design points find smooth regions precisely and cheaply. A wide sample finds regions that no
 gradient leads to, and subset simulation finds those that are too thin for it to hit. A failure that
-the centres so far explain badly becomes the start of another search, or a centre itself.
+the centres so far explain badly becomes the start of another search, or a centre itself. That goes
+on until fresh failures bring nothing new. Those last ones then serve to audit the estimate.
 """
 
 import dataclasses
 import math
-from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -15,162 +15,304 @@ from torch import Tensor
 
 from torchrel.analysis.design_points import survey
 from torchrel.analysis.goals import Goals
-from torchrel.analysis.levels import Margins, Walker, descend, spread_of
+from torchrel.analysis.levels import RAREST, Margins
 from torchrel.analysis.mixture_fit import clusters
-from torchrel.analysis.search import Points, nearest_failure, started
-from torchrel.analysis.subset import RAREST
-from torchrel.analysis.surfaces import Surfaces, array, in_joint_space
+from torchrel.analysis.scout import LEVEL, Descent, Scout
+from torchrel.analysis.search import Points
+from torchrel.analysis.surfaces import Array, Surfaces, array, in_joint_space
 from torchrel.engine.study import Instance
 from torchrel.errors import GradientError
-from torchrel.model.events import Gate
+from torchrel.model.events import Gate, at_least
 from torchrel.probability.special import normal_cdf
 from torchrel.probability.streams import Key, generator
 
-_LEVEL = 600  # points in a level of subset simulation, and at each width of the wide sample
-_WIDTHS = (1.0, 1.6, 2.2, 3.0, 4.0)
-_MOST_CENTRES = 48
+UNLIMITED = 2.0**62
+"""A budget that sets no limit."""
+
+_TOLERANCE = 0.02  # of the searches: a centre need not be exact
+_SEARCH_STEPS = 40
+_APART = 0.7  # centres nearer than this serve the same samples
+_MOST_CENTRES = 2048
+_MOST_EVENTS = 8  # beyond this many, the targets on single modes are explored as one union
+
+_SIGNIFICANT = 2e-4  # a design point's least share of the probability: 1/5,000
+_EXHAUSTED = 0.003  # a round that finds less than this share ends the search
+_LEFT_OUT = 1e-3  # the share of the least design points, together, that get no centre
+_ROUNDS = 12
+_FIRST_SEARCHES = 48
+_MOST_SEARCHES = 1024
+_POINTS_A_REGION = 20  # in a wide sample; a region then goes unseen in 1 round of 1,000
+
+_EXCESS = 4.0
+"""The log of the most that an explained failure's weight may be, over the probability.
+
+Beyond a plane at β it is at most ln(β √2π), which is under 3.
+"""
+
+_FITTING_DESCENTS = 2
+_CHAINS_A_REGION = 10  # seeds in a level of the auditing descent, so that each region is seen
+_LARGEST_LEVEL = 6000
+_CLUSTERS = 16
+_CLUSTER_SHARE = 0.25  # beside 1 for all the design points, until cross-entropy knows better
+_MINOR_SHARE = 0.1  # for the modes' own sakes, where they are few
 
 
-@dataclass
 class Regions:
-    centres: Tensor
-    """[regions, joint dims]"""
-    shares: Tensor
-    design_points: int
-    rough: dict[int, float] = field(default_factory=dict)
-    """Each row's probability by subset simulation or by FORM, to within a factor of a few."""
+    """The design points, and the centres of the regions that have none."""
+
+    def __init__(self, instance: Instance, goals: Goals, points: Points) -> None:
+        self.instance = instance
+        self.goals = goals
+        self.points = points
+        self._first = len(points)
+        self._clusters = instance.study.tensor(np.zeros((0, instance.dims)))
+        self.descents: dict[int, Descent] = {}
+        """For some of the goals, a subset simulation that had no part in choosing the centres."""
+        self.is_audited = False
+        """Whether the budget allowed every such simulation."""
+        self.has_failure = False
+        """Whether any search came upon an event that must be estimated."""
+        self._members = {goal: list(goals.gate(goal).modes()) for goal in goals.floors}
+
+    @property
+    def rough(self) -> dict[int, float]:
+        """The goals' probabilities to within a factor of a few, by subset simulation or FORM."""
+        found = set(self.points.which.tolist())
+        by_form = {
+            goal: float(self._probabilities(modes).sum())
+            for goal, modes in self._members.items()
+            if found.issuperset(modes) and self.goals.gate(goal).is_union
+        }
+        descents = self.descents.items()
+        return by_form | {g: d.probability for g, d in descents if g in self.goals.floors}
+
+    def centres(self) -> tuple[Tensor, Tensor]:
+        """The centres [regions, joint dims] and their shares, which sum to about 1 a goal."""
+        shares = np.zeros(len(self.points))
+        for goal, modes in self._members.items():
+            part = self._probabilities(modes)
+            shares += part / max(part.sum(), self.goals.floors[goal], 1e-300)
+        if self.goals.reports_modes:
+            shares[: self._first] += _MINOR_SHARE / max(self._first, 1)
+        order = np.argsort(shares)
+        kept = order[np.cumsum(shares[order]) > _LEFT_OUT][::-1][:_MOST_CENTRES]
+        tensor = self.instance.study.tensor
+        return (
+            torch.cat([self._in_joint_space(self.points[kept]), self._clusters]),
+            tensor(np.r_[shares[kept], np.full(len(self._clusters), _CLUSTER_SHARE)]),
+        )
+
+    def level(self, gate: Gate, floor: float, rough: float = 0.0) -> float:
+        """The probability beside which a region of the event is large or small."""
+        by_form = self._probabilities(list(gate.modes())).sum() if gate.is_union else 0.0
+        return max(min(float(by_form), 1.0), rough, floor / 100, RAREST)
+
+    def unexplained(self, failures: Tensor, level: float) -> Tensor:
+        """The failures whose weight, if the centres were sampled, would dwarf the probability."""
+        centres, shares = self.centres()
+        if not len(centres):
+            return failures
+        log_ratios = failures @ centres.T - (centres**2).sum(1) / 2 + shares.log()
+        return failures[log_ratios.logsumexp(1) < -math.log(level) - _EXCESS]
+
+    def add_design_points(self, points: Points, level: float) -> float:
+        """Add those that are new and significant. Returns their probability."""
+        points = points[points.converged]
+        probabilities = _tail(points.beta)
+        taken: list[int] = []
+        for number in np.argsort(-probabilities):
+            if probabilities[number] < _SIGNIFICANT * level:
+                break
+            mode = points.which[number]
+            known = self.points.u[self.points.which == mode]
+            others = np.r_[known, points.u[[n for n in taken if points.which[n] == mode]]]
+            if not (np.linalg.norm(others - points.u[number], axis=1) < _APART).any():
+                taken.append(number)
+        self.points = self.points + points[np.array(taken, dtype=np.intp)]
+        return float(probabilities[taken].sum())
+
+    def add_clusters(self, failures: Tensor, level: float) -> None:
+        """Add the centres that are new, and near enough to hold a share of the probability."""
+        reach = math.sqrt(-2 * math.log(level * _SIGNIFICANT / 2) + 4 * failures.shape[1])
+        known = self.centres()[0]
+        for centre in clusters(failures, _CLUSTERS):
+            if centre.norm() < reach and not ((known - centre).norm(dim=1) < _APART).any():
+                self._clusters = torch.cat([self._clusters, centre[None]])
+                known = torch.cat([known, centre[None]])
+
+    @property
+    def hidden(self) -> int:
+        """How many regions the modes' first design points missed."""
+        return len(self.points) - self._first + len(self._clusters)
+
+    def outside(self, failures: Tensor, points: Points) -> Tensor:
+        """The failures that lie beyond the tangent plane of none of the `points`."""
+        points = points[points.converged]
+        tensor = self.instance.study.tensor
+        alpha = in_joint_space(self.instance, tensor(points.alpha), points.which)
+        return failures[~(failures @ alpha.T > tensor(points.beta) - _APART).any(1)]
+
+    def _probabilities(self, modes: list[int]) -> Array:
+        """FORM's, for each design point, or 0 if it belongs to another mode."""
+        own: Array = _tail(self.points.beta) * np.isin(self.points.which, modes)
+        return own
+
+    def _in_joint_space(self, points: Points) -> Tensor:
+        """Where the origin fails, it is the centre."""
+        u = self.instance.study.tensor(points.u * (points.beta > 0)[:, None])
+        return in_joint_space(self.instance, u, points.which)
 
 
-def find_regions(instance: Instance, goals: Goals, key: Key, explore: bool) -> Regions:
+def _tail(beta: Array) -> Array:
+    return array(normal_cdf(-torch.from_numpy(beta)))
+
+
+def find_regions(
+    instance: Instance, goals: Goals, key: Key, explore: bool, budget: float = UNLIMITED
+) -> Regions:
     """If not asked to `explore` the model itself, explore the design points' half-spaces."""
     instance = instance.for_search()
-    surfaces = dataclasses.replace(
-        Surfaces.of(instance), tolerance=0.02
-    )  # a centre need not be exact
-    points = _design_points(surfaces, len(goals.modes))
-    regions = _at_design_points(instance, goals, points)
-    rows = [row for row in goals.floors if explore or not goals.gate(row).is_union]
-    if (not len(points) and not explore) or (not rows and len(points)):
-        return regions
-    margins = instance.margins if explore else _half_spaces(instance, points)
+    last = instance.study.counts.evaluations + budget
+    surfaces = dataclasses.replace(Surfaces.of(instance), tolerance=_TOLERANCE)
+    surfaces, points = _design_points(surfaces, len(goals.modes))
+    regions = Regions(instance, goals, points)
+    found = set(regions.points.which.tolist())
+    events = _events(goals)
+    regions.has_failure = any(
+        gate.is_union and not found.isdisjoint(gate.modes()) for gate, _ in events.values()
+    )
+    if not explore:
+        events = {goal: event for goal, event in events.items() if not event[0].is_union}
+        if not found or not events:
+            return regions
     with torch.no_grad():
-        scout = _Scout(instance, margins, generator((*key, 1), instance.device))
-        for row in rows:
-            regions.rough[row], failures = scout.failures(goals.gate(row), goals.floors[row])
-            level = max(regions.rough[row], goals.floors[row] / 100, RAREST)
-            missed = _unexplained(failures, regions.centres, level)
-            if explore and len(points) and len(missed) and goals.gate(row).is_union:
-                _add(regions, scout.design_points_near(missed, goals.gate(row), surfaces), level)
-                missed = _unexplained(missed, regions.centres, level)
-            if len(missed):
-                missed = _unexplained(scout.settle(missed, goals.gate(row)), regions.centres, level)
-            if len(missed):
-                _add(regions, clusters(missed, 16), level)
+        margins = None if explore else _half_spaces(instance, regions.points)
+        allowance = last - instance.study.counts.evaluations if explore else UNLIMITED
+        scout = Scout(instance, margins, generator((*key, 1), instance.device), allowance)
+        regions.is_audited = explore
+        for goal, (gate, floor) in events.items():
+            searched = surfaces if explore and gate.is_union else None
+            descent = _explore(regions, scout, gate, floor, searched)
+            if descent is None:
+                regions.is_audited = False
+            elif explore:
+                regions.descents[goal] = descent
     return regions
 
 
-def _design_points(surfaces: Surfaces, count: int) -> Points:
+def more_design_points(
+    instance: Instance, goals: Goals, known: Points, key: Key, budget: float
+) -> Points:
+    """The significant design points, of the goals that are unions, that are not yet `known`."""
+    instance = instance.for_search()
+    surfaces = dataclasses.replace(Surfaces.of(instance), tolerance=_TOLERANCE)
+    regions = Regions(instance, goals, known)
+    with torch.no_grad():
+        scout = Scout(instance, None, generator(key, instance.device), budget)
+        for gate, floor in _events(goals).values():
+            if gate.is_union:
+                _search_widely(regions, scout, gate, floor, surfaces)
+    return regions.points[np.arange(len(known), len(regions.points))]
+
+
+def _events(goals: Goals) -> dict[int, tuple[Gate, float]]:
+    """The events to explore, with the probability below which each need not be known well."""
+    floors = goals.floors
+    modes = [goal for goal in floors if goal < goals.sum_row]
+    if len(floors) <= _MOST_EVENTS or not modes:
+        return {goal: (goals.gate(goal), floor) for goal, floor in floors.items()}
+    events = {goal: (goals.gate(goal), floors[goal]) for goal in floors if goal >= goals.sum_row}
+    together = (at_least(1, modes), min(floors[mode] for mode in modes))
+    return {goals.sum_row: together} | events
+
+
+def _explore(
+    regions: Regions, scout: Scout, gate: Gate, floor: float, surfaces: Surfaces | None
+) -> Descent | None:
+    """Add the event's regions, and give a descent from which none was taken."""
+    pending = scout.wide_failures(gate)
+    regions.has_failure |= bool(len(pending))
+    if surfaces is not None:
+        pending = _search_widely(regions, scout, gate, floor, surfaces)
+    for attempt in range(_FITTING_DESCENTS + 1):
+        size = min(max(LEVEL, 6 * _CHAINS_A_REGION * regions.hidden), _LARGEST_LEVEL)
+        descent = scout.descent(gate, floor / 1000, size)
+        if attempt == _FITTING_DESCENTS:
+            break
+        level = regions.level(gate, floor, descent.probability if descent else 0.0)
+        typical = pending[:0] if descent is None else descent.failures
+        regions.has_failure |= bool(len(typical))
+        missed = regions.unexplained(typical, level)
+        before = regions.hidden
+        _add_regions(regions, scout, gate, level, surfaces, missed, pending)
+        if not len(missed) or regions.hidden == before:
+            break
+        pending = pending[:0]
+    return descent
+
+
+def _add_regions(
+    regions: Regions,
+    scout: Scout,
+    gate: Gate,
+    level: float,
+    surfaces: Surfaces | None,
+    typical: Tensor,
+    wide: Tensor,
+) -> None:
+    """Those of the `typical` failures and of the `wide` ones, which have been searched from."""
+    if surfaces is not None and len(typical):
+        some = typical[:: 1 + len(typical) // max(_FIRST_SEARCHES, regions.hidden)]
+        regions.add_design_points(scout.design_points_near(some, gate, surfaces), level)
+    missed = regions.unexplained(torch.cat([typical, wide]), level)
+    if len(missed):
+        missed = regions.unexplained(scout.settled(missed, gate), level)
+    if len(missed):
+        regions.add_clusters(missed, level)
+
+
+def _search_widely(
+    regions: Regions, scout: Scout, gate: Gate, floor: float, surfaces: Surfaces
+) -> Tensor:
+    """Search from the failures of wide samples until no more design points turn up.
+
+    Returns the failures that none of the design points accounts for.
+    """
+    failures = scout.wide_failures(gate)
+    leftovers = []
+    count = _FIRST_SEARCHES
+    for _ in range(_ROUNDS):
+        failures = regions.unexplained(failures, regions.level(gate, floor))
+        if not len(failures):
+            break
+        points = scout.design_points_near(failures[:count], gate, surfaces)
+        gained = regions.add_design_points(points, regions.level(gate, floor))
+        leftovers.append(regions.outside(failures[:count], points))
+        failures = regions.outside(failures[count:], points)
+        is_fruitful = gained > _EXHAUSTED * regions.level(gate, floor)
+        if len(regions.points) > _MOST_CENTRES or (not is_fruitful and count > _FIRST_SEARCHES):
+            break
+        if is_fruitful and regions.hidden > 1:
+            fresh = scout.more_wide_failures(gate, _POINTS_A_REGION * regions.hidden)
+            failures = torch.cat([fresh, failures])
+        count = min(4 * count, _MOST_SEARCHES)
+    return torch.cat([*leftovers, failures])
+
+
+def _design_points(surfaces: Surfaces, count: int) -> tuple[Surfaces, Points]:
+    """Each mode's first design point, and the surfaces on which such a search works."""
     try:
-        return survey(surfaces, count, iterations=40).points
-    except GradientError:  # a model in NumPy can still be sampled
-        nowhere = np.zeros((0, surfaces.dims))
-        return Points(np.zeros(0, np.intp), nowhere, nowhere[:, 0], nowhere, np.zeros(0, bool))
-
-
-def _at_design_points(instance: Instance, goals: Goals, points: Points) -> Regions:
-    """Each with a share for every row that it serves, and a small one for its own mode's sake."""
-    p, shares, rough = array(normal_cdf(-torch.from_numpy(points.beta))), np.zeros(len(points)), {}
-    for row, floor in goals.floors.items():
-        part = p * np.isin(points.which, list(goals.gate(row).modes()))
-        if set(goals.gate(row).modes()) <= set(points.which) and goals.gate(row).is_union:
-            rough[row] = float(part.sum())
-        shares += part / max(part.sum(), floor, 1e-300)
-    shares += 0.1 / max(len(points), 1) * goals.reports_modes
-    best = np.argsort(-shares)[:_MOST_CENTRES]
-    best = best[shares[best] > 1e-4]
-    tensor = instance.study.tensor
-    centres = in_joint_space(instance, tensor(points.u * (points.beta > 0)[:, None]), points.which)
-    return Regions(centres[best.tolist()], tensor(shares[best]), len(best), rough)
+        return surfaces, survey(surfaces, count, iterations=_SEARCH_STEPS).points
+    except GradientError:  # a model in NumPy
+        surfaces = dataclasses.replace(surfaces, by_differences=True)
+        return surfaces, survey(surfaces, count, iterations=_SEARCH_STEPS).points
 
 
 def _half_spaces(instance: Instance, points: Points) -> Margins:
+    """A mode with no design point never fails."""
     tensor = instance.study.tensor
-    alpha, beta = (
-        tensor(np.zeros((len(instance.modes), instance.dims))),
-        tensor([40.0] * len(instance.modes)),
-    )
+    alpha = tensor(np.zeros((len(instance.modes), instance.dims)))
+    beta = tensor(np.full(len(instance.modes), 40.0))
     alpha[points.which.tolist()] = in_joint_space(instance, tensor(points.alpha), points.which)
     beta[points.which.tolist()] = tensor(points.beta)
     return lambda u: beta[:, None] - alpha @ u.T
-
-
-def _unexplained(failures: Tensor, centres: Tensor, level: float) -> Tensor:
-    """The failures whose weight, under the best centre, would be many times the probability."""
-    if not len(centres):
-        return failures
-    log_ratio = (failures @ centres.T - (centres**2).sum(1) / 2).amax(1)
-    return failures[log_ratio < -math.log(level) - 4]
-
-
-def _add(regions: Regions, centres: Tensor, level: float) -> None:
-    """Add the centres that are new, and near enough to hold a share of the probability."""
-    reach = math.sqrt(-2 * math.log(level * 1e-4) + 4 * centres.shape[1])
-    for centre in centres[centres.norm(dim=1) < reach]:
-        if not len(regions.centres) or (regions.centres - centre).norm(dim=1).min() > 0.7:
-            regions.centres = torch.cat([regions.centres, centre[None]])
-            regions.shares = torch.cat([regions.shares, regions.shares.new_full((1,), 0.25)])
-
-
-class _Scout:
-    def __init__(self, instance: Instance, margins: Margins, random: torch.Generator) -> None:
-        self.instance, self.margins, self.random = instance, margins, random
-        shape, widths = (len(_WIDTHS), _LEVEL, instance.dims), instance.study.tensor(_WIDTHS)
-        noise = torch.randn(shape, generator=random, dtype=torch.float64, device=instance.device)
-        self.u = (noise * widths[:, None, None]).flatten(0, 1)
-        # Far out, where next to no probability lies, a model may be undefined.
-        self.lenient = (
-            (lambda u: instance.margins(u, check=False)) if margins == instance.margins else margins
-        )
-        self.found = torch.cat([margins(self.u[:_LEVEL]), self.lenient(self.u[_LEVEL:])], 1)
-        self.scale = spread_of(self.found[:, :_LEVEL])
-
-    def _walker(self, gate: Gate) -> Walker:
-        return Walker(self.lenient, gate, self.scale, self.random)
-
-    def failures(self, gate: Gate, floor: float) -> tuple[float, Tensor]:
-        """A rough probability of the event, and points in it."""
-        walker = self._walker(gate)
-        first = self.u[:_LEVEL, None], self.found.T[:_LEVEL, None]
-        levels = descend(walker, *first, length=6, rarest=max(RAREST, floor / 1000))
-        failed = [walker.score(level.margins) <= 0 for level in levels]
-        rough = sum(
-            float((level.weights * f).sum()) for level, f in zip(levels, failed, strict=True)
-        )
-        return rough, torch.cat([levels[-1].u[failed[-1]], self.u[gate.margin(self.found) <= 0]])
-
-    def settle(self, failures: Tensor, gate: Gate) -> Tensor:
-        """Up to 400 of the failures, moved to the probable part of their own regions."""
-        order = torch.randperm(len(failures), generator=self.random, device=failures.device)
-        u = failures[order[torch.arange(400, device=failures.device) % len(order)]]
-        walker, zero = self._walker(gate), failures.new_zeros(())
-        margins = walker.evaluate(u)
-        for shrink in (0.6, 0.7, 0.8, 0.9, 0.95):
-            nearer = walker.evaluate(shrink * u)
-            stays = (walker.score(nearer) <= 0)[:, None]
-            u, margins = torch.where(stays, shrink * u, u), torch.where(stays, nearer, margins)
-        for _ in range(15):
-            u, margins = walker.move(u, margins, zero)
-        return u
-
-    def design_points_near(self, failures: Tensor, gate: Gate, surfaces: Surfaces) -> Tensor:
-        """Searches from a few of the failures, each on the mode that it fails worst."""
-        instance, modes = self.instance, list(gate.modes())
-        order = torch.randperm(len(failures), generator=self.random, device=failures.device)
-        u, own = failures[order[:24]], instance.inputs.dims
-        worst = array((self.lenient(u) / self.scale[:, None])[modes].argmin(0)).astype(np.intp)
-        which = np.array(modes)[worst]
-        capacity = array(instance.capacities.by_mode(u[:, own:]))[which, np.arange(len(u)), None]
-        start = np.concatenate([array(u[:, :own]), capacity], 1)[:, : surfaces.dims]
-        points = nearest_failure(surfaces, started(surfaces, start, which), iterations=25)
-        points = points[points.converged]
-        return in_joint_space(instance, surfaces.tensor(points.u), points.which)

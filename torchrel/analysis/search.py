@@ -13,6 +13,8 @@ from torchrel.analysis.surfaces import Array, Index, Surfaces
 HORIZON = 37.5
 """Beyond this distance from the origin, a probability is 0 in float64."""
 _LONGEST_STEP = 6.0
+_LEAST_CURVATURE = 0.02  # of a step that is learnt from; on a plane the curvature is 1
+_MEMORY = 40  # steps, after which a search starts its Hessian afresh
 
 
 @dataclass
@@ -24,6 +26,11 @@ class Points:
     g: Array
     gradient: Array
     converged: np.ndarray
+
+    @staticmethod
+    def none(dims: int) -> "Points":
+        nowhere = np.zeros((0, dims))
+        return Points(np.zeros(0, np.intp), nowhere, nowhere[:, 0], nowhere, np.zeros(0, bool))
 
     @property
     def slope(self) -> Array:
@@ -61,11 +68,6 @@ def _norm(a: Array) -> Array:
     return np.sqrt(_dot(a, a))
 
 
-def _times(matrices: Array, vectors: Array) -> Array:
-    product: Array = np.einsum("nij,nj->ni", matrices, vectors)
-    return product
-
-
 def _usable(g: Array, gradient: Array) -> np.ndarray:
     return np.isfinite(g + _norm(gradient)) & (_norm(gradient) > 0)
 
@@ -82,14 +84,50 @@ def started(surfaces: Surfaces, u: Array, which: Index) -> Points:
     return points
 
 
-def _bfgs(inverse: Array, step: Array, change: Array) -> Array:
-    """The inverse Hessians after a step; unchanged where the curvature is not safely positive."""
-    curvature = _dot(step, change)
-    rho = np.where(curvature > 0.02 * _dot(step, step) + 1e-300, 1 / curvature, 0.0)
-    pulled = _times(inverse, change)
-    half = (rho * (1 + rho * _dot(change, pulled)) / 2)[:, None] * step - rho[:, None] * pulled
-    update = half[:, :, None] * step[:, None, :]
-    return inverse + update + update.transpose(0, 2, 1)
+class _InverseHessians:
+    """One BFGS approximation for each search: the identity plus Σ (h sᵀ + s hᵀ) over its steps s.
+
+    Held as those vectors, it takes memory in proportion to the inputs and not to their square.
+    """
+
+    def __init__(self, count: int, dims: int) -> None:
+        self._steps = np.zeros((count, 0, dims))
+        self._halves = np.zeros((count, 0, dims))
+        self._used = np.zeros(count, np.intp)
+
+    def times(self, rows: Index, vectors: Array) -> Array:
+        steps = self._steps[rows]
+        halves = self._halves[rows]
+        column = vectors[:, :, None]
+        update = halves.mT @ (steps @ column) + steps.mT @ (halves @ column)
+        product: Array = vectors + update[:, :, 0]
+        return product
+
+    def learn(self, rows: Index, step: Array, change: Array) -> None:
+        """From a step and its change in the gradient, where the curvature is safely positive."""
+        curvature = _dot(step, change)
+        safe = curvature > _LEAST_CURVATURE * _dot(step, step) + 1e-300
+        if not safe.any():
+            return
+        rows = rows[safe]
+        step = step[safe]
+        change = change[safe]
+        self.forget(rows[self._used[rows] == _MEMORY])
+        rho = 1 / curvature[safe, None]
+        pulled = self.times(rows, change)
+        half = rho * (1 + rho * _dot(change, pulled)[:, None]) / 2 * step - rho * pulled
+        if self._used[rows].max() == self._steps.shape[1]:
+            room = np.zeros((len(self._used), 4, step.shape[1]))
+            self._steps = np.concatenate([self._steps, room], 1)
+            self._halves = np.concatenate([self._halves, room], 1)
+        self._steps[rows, self._used[rows]] = step
+        self._halves[rows, self._used[rows]] = half
+        self._used[rows] += 1
+
+    def forget(self, rows: Index) -> None:
+        self._steps[rows] = 0
+        self._halves[rows] = 0
+        self._used[rows] = 0
 
 
 @np.errstate(all="ignore")
@@ -99,8 +137,9 @@ def nearest_failure(surfaces: Surfaces, at: Points, iterations: int = 100) -> Po
     The first step is that of Rackwitz and Fiessler. A step is halved until it lowers the merit
     ½|u|² + c|g| (Zhang and Der Kiureghian 1995), so one that lands where g is NaN is shortened.
     """
-    eye, tolerance = np.eye(surfaces.dims), surfaces.tolerance
-    inverse, length = np.tile(eye, (len(at), 1, 1)), np.ones(len(at))
+    tolerance = surfaces.tolerance
+    inverse = _InverseHessians(len(at), surfaces.dims)
+    length = np.ones(len(at))
     for iteration in range(iterations + 1):
         alpha, slope = at.alpha, at.slope
         off_axis = _norm(at.u - _dot(alpha, at.u)[:, None] * alpha)
@@ -109,11 +148,13 @@ def nearest_failure(surfaces: Surfaces, at: Points, iterations: int = 100) -> Po
         rows = np.flatnonzero(usable & ~at.converged & (length > 1e-6) & (_norm(at.u) < HORIZON))
         if not len(rows) or iteration == iterations:
             break
-        now, metric, slope = at[rows], inverse[rows], slope[rows]
+        now = at[rows]
+        slope = slope[rows]
         normal = -alpha[rows]  # g is scaled to a slope of 1 throughout
-        along, distance = _times(metric, normal), now.g / slope
+        along = inverse.times(rows, normal)
+        distance = now.g / slope
         multiplier = (distance - _dot(along, now.u)) / _dot(along, normal)
-        step = -_times(metric, now.u) - multiplier[:, None] * along
+        step = -inverse.times(rows, now.u) - multiplier[:, None] * along
         step *= (length[rows] * np.minimum(1, _LONGEST_STEP / _norm(step)))[:, None]
         g, gradient = surfaces.linearize(now.u + step, now.which)
         penalty = 2 * np.maximum(np.abs(multiplier), _norm(now.u)) + 0.1
@@ -123,8 +164,8 @@ def nearest_failure(surfaces: Surfaces, at: Points, iterations: int = 100) -> Po
         good = _usable(g, gradient) & ((gain > 0) | tiny)
         change = step + multiplier[:, None] * (gradient - now.gradient) / slope[:, None]
         learn = good & (np.abs(distance) < 1)
-        inverse[rows[learn]] = _bfgs(metric[learn], step[learn], change[learn])
-        inverse[rows[length[rows] < 0.01]] = eye
+        inverse.learn(rows[learn], step[learn], change[learn])
+        inverse.forget(rows[length[rows] < 0.01])
         length[rows] = np.where(good, np.minimum(1, 4 * length[rows]), length[rows] / 2)
         at.move(rows[good], (now.u + step)[good], g[good], gradient[good])
     return at
@@ -141,7 +182,8 @@ def worst_on_sphere(
     direction = direction.copy()
     u = beta[:, None] * direction
     at = Points(which, u, *surfaces.linearize(u, which), np.zeros(len(u), bool))
-    inverse, length = np.tile(np.eye(surfaces.dims), (len(at), 1, 1)), np.ones(len(at))
+    inverse = _InverseHessians(len(at), surfaces.dims)
+    length = np.ones(len(at))
 
     def downhill(gradient: Array, a: Array) -> Array:
         alpha = -gradient / np.maximum(_norm(gradient), 1e-300)[:, None]
@@ -155,12 +197,12 @@ def worst_on_sphere(
             break
         now, a = at[rows], direction[rows]
         forward = np.maximum(_dot(now.alpha, a), 0.3)[:, None]
-        trial = forward * a + length[rows, None] * _times(inverse[rows], slant[rows])
+        trial = forward * a + length[rows, None] * inverse.times(rows, slant[rows])
         trial /= _norm(trial)[:, None]
         g, gradient = surfaces.linearize(beta[rows, None] * trial, now.which)
         good = np.isfinite(g + _norm(gradient)) & ((now.g - g) * beta[rows] >= -1e-12 * now.slope)
         change = slant[rows] - downhill(gradient, trial)
-        inverse[rows[good]] = _bfgs(inverse[rows[good]], (trial - a)[good], change[good])
+        inverse.learn(rows[good], (trial - a)[good], change[good])
         length[rows] = np.where(good, np.minimum(1, 4 * length[rows]), length[rows] / 2)
         direction[rows[good]] = trial[good]
         at.move(rows[good], (beta[rows, None] * trial)[good], g[good], gradient[good])

@@ -86,7 +86,10 @@ class _Ranks(Integrand):
             p.new_zeros(len(slopes), len(table) + 1).index_add_(1, rank, slopes[:, mode])
             for mode, (table, rank) in enumerate(zip(self.tables, ranks, strict=True))
         ]
-        sums = self.summed(rows.detach(), response)
+        rows = rows.detach()
+        if self.tolerates_nan:
+            rows = torch.where(response.isnan().any(0), self.goals.ceilings(rows)[:, None], rows)
+        sums = self.summed(rows, response)
         return ChunkSums(sums.sums, sums.extras + counts)
 
 
@@ -96,6 +99,12 @@ class _AllPairs(Integration):
     def __init__(self, integrand: _Ranks) -> None:
         super().__init__(integrand)
         self.method = "separable"
+
+    def doubled(self, budget: int) -> bool:
+        """More responses cannot lessen the error that the capacities' samples cause."""
+        row = self.goals.system_row
+        helps = self.tally.scatter[row] > self.final_tally().scatter[row] / 2
+        return bool(helps) and super().doubled(budget)
 
     def final_tally(self) -> Tally:
         """Adds Var(ψ)/M, where ψₖ is the influence of capacity sample k (Hoeffding 1948)."""

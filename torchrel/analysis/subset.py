@@ -1,12 +1,14 @@
 """Subset simulation."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchrel.analysis.goals import Goals
 from torchrel.analysis.integrand import Draw, Integrand, Plan
 from torchrel.analysis.integration import Integration, Request, Sampler
-from torchrel.analysis.levels import Level, Walker, descend, spread_of
+from torchrel.analysis.levels import RAREST, Level, Walker, descend, spread_of
 from torchrel.checks import whole_number
 from torchrel.engine.accumulate import Chunk, ChunkSums
 from torchrel.engine.study import Instance
@@ -15,7 +17,6 @@ from torchrel.model.events import at_least
 from torchrel.probability.streams import REPLICATES, generator
 
 _CHAIN = 10  # states in a chain, so each level is ten times as rare as the last
-RAREST = 1e-20
 
 
 class Subset(Sampler):
@@ -84,28 +85,34 @@ class _Runs(Integrand):
         return 1 / self.size
 
     def __call__(self, chunk: Chunk, replicate: int | None = None) -> ChunkSums:
-        instance, random = (
-            self.instance,
-            generator((*self.plan.key, chunk[0]), self.instance.device),
-        )
+        levels, moves = self._levels(chunk)
+        self.levels = len(levels) if chunk[0] == 0 else self.levels
+        points, found, weights = _flattened(levels)
+        if moves or (found == -math.inf).any():
+            return self.summed(*self.values(Draw(points, weights)), weights)
+        return self.summed(self.goals.from_margins(found.T) * weights, found.T[:0], weights)
+
+    def refuse_nan(self, chunks: list[Chunk]) -> None:
+        with torch.no_grad():
+            for chunk in chunks:
+                points = _flattened(self._levels(chunk)[0])[0]
+                self.instance.margins(points)
+
+    def _levels(self, chunk: Chunk) -> tuple[list[Level], bool]:
+        """The runs' levels, and whether the margins there have a gradient."""
+        instance = self.instance
+        random = generator((*self.plan.key, chunk[0]), instance.device)
         shape = (self.size, REPLICATES, self.dims)
         u = torch.randn(shape, generator=random, dtype=torch.float64, device=instance.device)
-        margins = instance.margins(u.reshape(-1, self.dims))
+        margins = instance.margins_or_failure(u.reshape(-1, self.dims))
         x = instance.inputs.from_normal(u[0, :, : instance.inputs.dims])
         moves = margins.requires_grad or any(value.requires_grad for value in x.values())
         with torch.no_grad():
-            walker = Walker(instance.margins, self.gate, spread_of(margins), random)
+            walker = Walker(instance.margins_or_failure, self.gate, spread_of(margins), random)
             levels = descend(
                 walker, u, margins.detach().T.reshape(*shape[:2], -1), _CHAIN, self.rarest
             )
-        self.levels = len(levels) if chunk[0] == 0 else self.levels
-        points, found, weights = _flattened(levels)
-        rows = (
-            self.values(Draw(points, weights))[0]
-            if moves
-            else self.goals.from_margins(found.T) * weights
-        )
-        return self.summed(rows, weights[:0])
+        return levels, moves
 
 
 def _flattened(levels: list[Level]) -> tuple[Tensor, Tensor, Tensor]:

@@ -14,6 +14,8 @@ from torchrel.errors import GradientError
 Array = NDArray[np.float64]
 Index = NDArray[np.intp]
 
+_STEP = 1e-4  # in standard deviations: large enough for a model in single precision
+
 
 @dataclass(frozen=True)
 class Surfaces:
@@ -23,6 +25,8 @@ class Surfaces:
     dims: int
     device: torch.device
     tolerance: float
+    by_differences: bool = False
+    """Whether `linearize` takes forward differences, for a model that autograd cannot follow."""
 
     @staticmethod
     def of(instance: Instance) -> "Surfaces":
@@ -43,6 +47,11 @@ class Surfaces:
             return array(self.margins(self.tensor(u), which))
 
     def linearize(self, u: Array, which: Index) -> tuple[Array, Array]:
+        if self.by_differences:
+            steps = _STEP * np.r_[np.zeros((1, self.dims)), np.eye(self.dims)]
+            values = np.stack([self.values(u + step, which) for step in steps], 1)
+            with np.errstate(invalid="ignore"):
+                return values[:, 0], (values[:, 1:] - values[:, :1]) / _STEP
         g, gradient = self.slopes(self.tensor(u).requires_grad_(), which, differentiable=False)
         return array(g), array(gradient)
 
@@ -90,12 +99,17 @@ def own_dims(instance: Instance) -> int:
 
 def own_margins(instance: Instance, u: Tensor) -> Tensor:
     """Every mode's margin [modes, n], each taking u's last entry as its own capacity's."""
-    own = instance.inputs.dims
-    response = instance.respond(instance.inputs.from_normal(u[:, :own]), len(u))
+    capacity, response = own_sides(instance, u)
+    return capacity - response if instance.statement.separates else -response
+
+
+def own_sides(instance: Instance, u: Tensor) -> tuple[Tensor, Tensor]:
+    """The capacities and the responses behind `own_margins`."""
+    response = instance.respond(instance.inputs.from_normal(u[:, : instance.inputs.dims]), len(u))
     if not instance.statement.separates:
-        return -response
+        return response.new_zeros(()).expand_as(response), response
     last = u[:, -1] if instance.capacities.dims else u.new_zeros(len(u))
-    return instance.capacities.from_normal(last.expand(len(response), -1)) - response
+    return instance.capacities.from_normal(last.expand(len(response), -1)), response
 
 
 def in_joint_space(instance: Instance, vectors: Tensor, modes: Index) -> Tensor:

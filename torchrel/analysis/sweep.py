@@ -52,7 +52,7 @@ def sweep(
     seed: int = 0,
     device: Any = None,
     distributed: bool = True,
-    progress: bool | Progress = False,
+    progress: bool | Progress | None = None,
     **settings: Any,
 ) -> Estimate:
     """The probability of `on` for every case, with the cases' shape.

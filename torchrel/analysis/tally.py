@@ -1,6 +1,7 @@
 """From sums over samples to probabilities with honest errors."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -64,12 +65,23 @@ class Tally:
         least = earlier.scatter * (earlier.count / self.count) * earlier.resolved
         return replace(self, scatter=torch.maximum(self.scatter, least))
 
+    def widened(self, biases: Mapping[int, float]) -> "Tally":
+        """With errors that allow for these probabilities, which the samples are known to miss."""
+        scatter = self.scatter.clone()
+        for goal, bias in biases.items():
+            scatter[goal] += bias
+        return replace(self, scatter=scatter)
+
     @property
     def resolved(self) -> Tensor:
         return (self.effective >= ENOUGH) | (self.unseen == 0)
 
-    def errors(self, most: Tensor) -> tuple[Tensor, Tensor]:
+    def errors(
+        self, most: Tensor, inclusions: Sequence[tuple[list[int], list[int]]] = ()
+    ) -> tuple[Tensor, Tensor]:
         """The standard errors and the 95% intervals, which end at `most`.
+
+        `inclusions` pairs events with others that contain them, and so bound them too.
 
         A row with too few failures gets the gamma interval of Fay and Feuer (1997), which allows
         for one failure of the largest weight that was not seen. For an indicator it is the exact
@@ -81,6 +93,9 @@ class Tally:
             low = torch.where(self.resolved, low, _gamma_point(0.025, pf, stderr))
             bound = _gamma_point(0.975, pf + self.unseen, (stderr**2 + self.unseen**2).sqrt())
             high = torch.where(self.resolved, high, bound)
+        for inner, outer in inclusions:
+            high[inner] = high[inner].minimum(high[outer].min()).maximum(pf[inner])
+        if not self.resolved.all():
             stderr = torch.where(self.resolved, stderr, (high - pf) / 1.96)
         return stderr, torch.stack([low.clamp(min=0).minimum(most), high.minimum(most)], -1)
 

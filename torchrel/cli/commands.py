@@ -104,7 +104,7 @@ def analyze(
                 design=values,
                 seed=seed,
                 device=own.device,
-                progress=own.leads,
+                progress=own.progress,
                 **settings,
             )
         deliver(own, result, out, stated)
@@ -119,7 +119,7 @@ def optimize(
         Option(
             help=(
                 "auto, deterministic, sampling, ecard, ecard-scale, ecard-characteristic, "
-                "ecard-corrected, ria, pma, sora, single-loop, psf, esd."
+                "ecard-corrected, ria, pma, sora, sora-corrected, single-loop, psf, esd."
             )
         ),
     ] = "auto",
@@ -158,7 +158,7 @@ def optimize(
                 seed=seed,
                 device=own.device,
                 check=check,
-                progress=own.leads,
+                progress=own.progress,
                 **settings,
             )
         deliver(own, result, out, stated)
@@ -187,7 +187,7 @@ def compare(
     with session(device, as_json) as own:
         stated = load_problem(problem, set_)
         own.claim(out, overwrite, ("comparison.json",))
-        with reporting(own.leads) as report:
+        with reporting(own.progress) as report:
             result = compare(
                 stated, methods, report, seed, device=own.device, **_settings(None, driver=driver)
             )
@@ -221,7 +221,7 @@ def gradcheck(
             design=design_from(design),
             seed=seed,
             device=own.device,
-            progress=own.leads,
+            progress=own.progress,
             **settings,
         )
         own.show(result, out and out / "gradcheck.json")
@@ -285,7 +285,7 @@ def reproduce(
 
     with session(device, as_json) as own:
         own.claim(out, overwrite, ("reproduction.json",))
-        with reporting(own.leads) as report:
+        with reporting(own.progress) as report:
             result = reproduce(papers or [], seed, own.device, report, out if own.leads else None)
         own.show(result, out and out / "reproduction.json")
     return int(not result.passed)

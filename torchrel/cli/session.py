@@ -30,6 +30,10 @@ class Session:
         """Whether this is the rank that prints and writes."""
         return self.ranks.rank == 0
 
+    @property
+    def progress(self) -> bool | None:
+        return None if self.leads else False
+
     def show(self, result: Any, keep: Path | None = None) -> None:
         if self.leads:
             try:

@@ -56,6 +56,13 @@ class Accumulator:
         # place of returning it and faulting it in again. That is a third of a cheap model's time.
         torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
+    def anew(self) -> "Accumulator":
+        """The same samples summed again, for a kernel that has changed."""
+        fresh = Accumulator(self.study, self.kernel, self._size, self._eager)
+        for count in self._rounds[1:]:
+            fresh.extend(count)
+        return fresh
+
     def chunks(self) -> Iterator[Chunk]:
         for begin, end in zip(self._rounds, self._rounds[1:], strict=False):
             yield from self._between(begin, end)

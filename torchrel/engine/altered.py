@@ -1,4 +1,4 @@
-"""A problem at a design, with its responses scaled or its scatter inflated."""
+"""A problem at a design, with its responses scaled or its marginals changed."""
 
 from collections.abc import Collection, Mapping
 
@@ -8,7 +8,7 @@ from torchrel.checks import suggest
 from torchrel.engine.study import Instance
 from torchrel.errors import InputError
 from torchrel.model.problem import Source
-from torchrel.probability.discrete import Constant
+from torchrel.probability.discrete import Constant, Samples
 from torchrel.probability.families import Gumbel, LogNormal, Normal, Uniform, Weibull
 from torchrel.probability.marginal import Marginal
 from torchrel.probability.numerical import Gamma
@@ -79,3 +79,23 @@ class Inflated(Instance):
 
     def for_search(self) -> Instance:
         return self
+
+
+class Smoothed(Instance):
+    """With a normal marginal in place of each `Samples`, so that every input has a slope."""
+
+    def __init__(self, instance: Instance) -> None:
+        instance.warm()
+        kept = {k: v for k, v in vars(instance).items() if k not in ("inputs", "capacities")}
+        vars(self).update(kept)
+
+    @staticmethod
+    def of(instance: Instance) -> Instance:
+        marginals = [*instance.inputs.marginals.values(), *instance.capacities.marginals.values()]
+        return Smoothed(instance) if any(isinstance(m, Samples) for m in marginals) else instance
+
+    def _marginal(self, name: str | None, source: Source) -> Marginal:
+        marginal = super()._marginal(name, source)
+        if not isinstance(marginal, Samples):
+            return marginal
+        return Normal(mean=marginal.mean, std=marginal.std.clamp(min=1e-300))

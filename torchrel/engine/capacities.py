@@ -62,6 +62,11 @@ class Capacities:
         marginals = zip(self.marginals.values(), self.modes.sizes, strict=True)
         return [marginal._continuous for marginal, size in marginals for _ in range(size)]
 
+    @functools.cached_property
+    def fixed_modes(self) -> Tensor:
+        """The numbers of the modes whose capacity has no density."""
+        return torch.from_numpy(np.flatnonzero(np.logical_not(self.smooth))).to(self.device)
+
     @property
     def has_samples(self) -> bool:
         return any(isinstance(marginal, Samples) for marginal in self.marginals.values())

@@ -41,13 +41,10 @@ class SourceFinder(TorchFunctionMode):
             or (isinstance(result, Tensor) and name == "__get__")
         ):
             self._note([*args, *(kwargs or {}).values()])
-            if (
-                isinstance(result, Tensor)
-                and result.requires_grad
-                and result.grad_fn is None
-                and id(result) not in self._used
-            ):
-                self._made[id(result)] = result  # a view taken under no_grad
+            for part in result if isinstance(result, tuple | list) else [result]:
+                is_leaf = isinstance(part, Tensor) and part.requires_grad and part.grad_fn is None
+                if is_leaf and id(part) not in self._used:
+                    self._made[id(part)] = part  # a view taken under no_grad
         return result
 
     def _note(self, values: Sequence[Any]) -> None:

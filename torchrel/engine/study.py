@@ -263,6 +263,15 @@ class Instance:
         )
         return self.capacities.from_normal(self.capacities.by_mode(rest)) - response
 
+    def margins_or_failure(self, u: Tensor) -> Tensor:
+        """`margins`, with -∞ where the model is undefined."""
+        return self.margins(u, check=False).nan_to_num(-math.inf, math.inf, -math.inf)
+
+    @property
+    def width(self) -> int:
+        """The numbers that a sample takes: a measure of its cost that does not rest on a clock."""
+        return self.dims + len(self.modes)
+
     def nominal_response(self) -> Tensor:
         """The responses [modes] to the mean inputs."""
         return self.respond(self.inputs.nominal(), 1)[:, 0]

@@ -32,9 +32,12 @@ class Counts:
     retries: int = 0
     limit: int | None = None
     report: Progress = silent
+    is_spent: bool = False
+    """Whether the limit has refused a call."""
 
     def spend(self, evaluations: int) -> None:
         if self.limit is not None and self.evaluations + evaluations > self.limit:
+            self.is_spent = True
             raise ConvergenceError(
                 f"the budget of {self.limit:,} model evaluations ran out; raise max_evaluations"
             )

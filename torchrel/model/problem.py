@@ -143,6 +143,12 @@ class Statement:
         return isinstance(self.model.function, Outside)
 
     @property
+    def has_outside_part(self) -> bool:
+        """Whether a function of the design alone is a black box."""
+        parts = (self.prepare, self.cost, self.constraints)
+        return any(part is not None and isinstance(part.function, Outside) for part in parts)
+
+    @property
     def is_dear(self) -> bool:
         return isinstance(self.model.function, Outside) and self.model.function._dear
 

@@ -5,10 +5,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchrel.analysis.api import METHODS, require_same_on_ranks
 from torchrel.analysis.auto import Auto
+from torchrel.analysis.integration import DEFAULT_ERROR
 from torchrel.analysis.method import Method, assemble, run_notes, settings_of
 from torchrel.analysis.result import Analysis
 from torchrel.analysis.surfaces import Array
@@ -17,18 +19,26 @@ from torchrel.engine.study import Study
 from torchrel.errors import ConvergenceError, InputError, Interrupted
 from torchrel.model.design import Design
 from torchrel.model.functions import Counts
+from torchrel.model.modes import entry_labels
 from torchrel.model.problem import Problem
-from torchrel.optimization.assessor import settle_targets
+from torchrel.optimization.assessor import FINEST, fine_budget, fine_error, settle_targets
 from torchrel.optimization.auto import AutoStrategy
 from torchrel.optimization.checkpoint import Checkpoint
-from torchrel.optimization.deterministic import Deterministic, factored_design, factored_margins
+from torchrel.optimization.corrected.strategy import SoraCorrected
+from torchrel.optimization.derivatives import by_rows
+from torchrel.optimization.deterministic import (
+    Deterministic,
+    factored_margins,
+    quick_factored_design,
+)
 from torchrel.optimization.ecard import Ecard, EcardCharacteristic, EcardCorrected, EcardScale
 from torchrel.optimization.esd import Esd
+from torchrel.optimization.feasibility import search_for_feasible
 from torchrel.optimization.performance import Pma, SingleLoop, Sora
 from torchrel.optimization.psf import Psf
-from torchrel.optimization.result import Baseline, Optimum
+from torchrel.optimization.result import BROKEN, NONE_ACTIVE, Baseline, Optimum
 from torchrel.optimization.ria import Ria
-from torchrel.optimization.run import Run, Strategy
+from torchrel.optimization.run import Run, Strategy, StuckError
 from torchrel.optimization.sampling import Sampling
 from torchrel.progress import Progress, reporting
 from torchrel.settings import choose
@@ -39,10 +49,12 @@ STRATEGIES: dict[str, type[Strategy]] = {
     for strategy in (
         *(AutoStrategy, Deterministic, Sampling),
         *(Ecard, EcardScale, EcardCharacteristic, EcardCorrected),
-        *(Ria, Pma, Sora, SingleLoop, Psf, Esd),
+        *(Ria, Pma, Sora, SoraCorrected, SingleLoop, Psf, Esd),
     )
 }
 _DEAR_BUDGET = 20_000
+_INACTIVE = 0.5  # of its target; an active probability is within a few percent of it
+_ROUNDING = 2e-3  # a step in the design's coordinates: twice the roughest driver's tolerance
 
 
 @strict
@@ -58,7 +70,7 @@ def optimize(
     resume: bool = False,
     dtype: torch.dtype = torch.float64,
     distributed: bool = True,
-    progress: bool | Progress = False,
+    progress: bool | Progress | None = None,
     **settings: Any,
 ) -> Optimum:
     """The design of least cost that meets the problem's targets and constraints.
@@ -86,15 +98,17 @@ def optimize(
         _require_complete(study, asked)
         run = Run(study, asked.driver)
         require_same_on_ranks(run.first, asked)
-        strategy = asked._for(run)
         study.counts.limit = asked.max_evaluations or (
             _DEAR_BUDGET if study.statement.is_dear else None
         )
         if checkpoint is not None:
             run.restore(Checkpoint(checkpoint, _identity(run, asked), study.device), resume)
+        strategy = asked._for(run)
         try:
-            z = _search(run, strategy)
-            return _result(run, asked, strategy, z, check and (checker or _default_check(study)))
+            z = _search_or_explain(run, asked, strategy)
+            if checker is None and check:
+                return _result(run, asked, strategy, z, _default_checks(run))
+            return _result(run, asked, strategy, z, (checker, checker) if checker else None)
         except ConvergenceError as error:
             error.partial = _result(run, asked, strategy, run.state["z"], None, str(error))
             raise
@@ -102,6 +116,18 @@ def optimize(
             raise Interrupted(
                 _result(run, asked, strategy, run.state["z"], None, "interrupted")
             ) from None
+
+
+def _search_or_explain(run: Run, asked: Strategy, strategy: Strategy) -> Array:
+    """A method that is stuck cannot tell whether the targets are out of reach, so that is tried."""
+    try:
+        return _search(run, strategy)
+    except StuckError as stuck:
+        verdict = search_for_feasible(run, strategy, stuck)
+    if verdict.optimum is None or not isinstance(asked, AutoStrategy):
+        raise ConvergenceError(verdict.message) from None
+    run.note(f"Method {strategy.name!r} was stuck, so 'sora-corrected' went on from another start.")
+    return verdict.optimum
 
 
 def _started(study: Study, start: Mapping[str, Any]) -> Problem:
@@ -136,6 +162,24 @@ def _identity(run: Run, strategy: Strategy) -> dict[str, Any]:
             m.std.sum()
             for m in (*first.inputs.marginals.values(), *first.capacities.marginals.values())
         ]
+        # Two functions can agree at the start by chance, as at a round number.
+        space = run.space
+        aside = 0.1 * np.sin(np.e * np.arange(1, len(space) + 1))
+        designs = [first, run.instance(np.clip(space.start + aside, space.low, space.high))]
+        designs = designs[:1] if run.study.statement.has_outside_part else designs
+        costs = [design.cost() for design in designs]
+        constraints = [
+            [part.sum(), part.square().sum()]
+            for design in designs
+            for part in design.constraints().values()
+        ]
+    problem = run.study.problem
+
+    def factors(given: Any) -> Any:
+        if isinstance(given, Mapping):
+            return sorted([name, float(value)] for name, value in given.items())
+        return given if given is None else float(given)
+
     return {
         "method": settings,
         "seed": run.study.seed,
@@ -152,6 +196,10 @@ def _identity(run: Run, strategy: Strategy) -> dict[str, Any]:
             + [repr(run.study.problem.system)]
         ),
         "model": encode([model, first.cost(), spread]),
+        "cost": encode(costs),
+        "set of constraints": encode(constraints),
+        "safety factor": encode([factors(problem.safety_factor), factors(problem.knockdown)]),
+        "continuation": run.study.statement.stages,
     }
 
 
@@ -179,7 +227,7 @@ def _sound_start(run: Run, z: Array) -> Array:
         gates = [run.goals.gate(row) for row in run.goals.floors]
         if not any(gate.margin(nominal) < 0 and not gate.negated for gate in gates):
             return z
-    solution = factored_design(run, z)
+    solution = quick_factored_design(run, z)
     if any(target.like for target in statement.targets):
         run.accept(solution)
     run.state["baseline"] = solution.z if statement.has_factors and not solution.failure else None
@@ -195,15 +243,19 @@ def _settle(run: Run, strategy: Strategy, z: Array) -> None:
     run.save()
 
 
-def _default_check(study: Study) -> Method:
-    if study.statement.is_dear:
-        return Auto(rel_error=0.04, max_evaluations=1024)
-    return Auto(rel_error=0.005, max_evaluations=2**22)
+def _default_checks(run: Run) -> tuple[Method, Method]:
+    """Of the optimum, and of the safety-factor design, on which no verdict rests."""
+    if run.study.statement.is_dear:
+        return (Auto(rel_error=0.04, max_evaluations=1024),) * 2
+    budget = fine_budget(run.first)
+    check = Auto(rel_error=fine_error(run.first, run.goals), max_evaluations=budget)
+    is_cheap = check.rel_error == FINEST
+    return check, check if is_cheap else Auto(rel_error=2 * DEFAULT_ERROR, max_evaluations=budget)
 
 
-def _checked(run: Run, method: Method, z: Array) -> Analysis:
+def _checked(run: Run, method: Method, z: Array, decides: bool = True) -> Analysis:
     """An analysis with other random numbers than the search's, and a count of its own."""
-    study, goals = copy.copy(run.study), run.goals.changed(with_system=True)
+    study, goals = copy.copy(run.study), run.goals.changed(with_system=True, decides=decides)
     study.counts = Counts(report=study.progress)
     with torch.no_grad():
         instance = study.at(run.space.design(run.space.tensor(z)))
@@ -211,12 +263,46 @@ def _checked(run: Run, method: Method, z: Array) -> Analysis:
     return assemble(instance, goals, found, settings_of(method, study))
 
 
+def _remarks(run: Run, strategy: Strategy, z: Array, check: Analysis | None) -> list[str]:
+    """What a reader must know of a search that converged."""
+    remarks = [strategy._caveat] if strategy._caveat else []
+    if broken := _broken_constraints(run, z):
+        remarks.append(f"{BROKEN}: {', '.join(broken[:6])}.")
+    if check is not None:
+        ratios = [verdict.pf / verdict.target for verdict in check.targets]
+    else:
+        limits = [limit for limit in run.goals.limits if limit.label in run.believed]
+        ratios = [run.believed[limit.label] / (limit.pf or 1) for limit in limits]
+    if strategy._needs_targets and ratios and max(ratios) < _INACTIVE:
+        remarks.append(
+            f"{NONE_ACTIVE}: the bounds or the constraints alone set this design. If that is a "
+            "surprise, check the model's signs and units; a mode fails where its response reaches "
+            "its capacity, or where g is at most 0."
+        )
+    return remarks
+
+
+def _broken_constraints(run: Run, z: Array) -> list[str]:
+    """The problem's own constraints that z breaks by more than a small step could mend."""
+    if run.study.statement.constraints is None:
+        return []
+    leaf = run.space.tensor(z).requires_grad_()
+    broken = []
+    for name, values in run.instance(leaf).constraints().items():
+        flat = values.reshape(-1)
+        below = (~(flat >= 0)).nonzero()[:, 0]
+        reach = _ROUNDING * by_rows(flat[below], leaf).abs().sum(1) if len(below) else 0.0
+        labels = entry_labels(name, values.shape)
+        broken += [labels[entry] for entry in below[~(flat[below] + reach >= 0)].tolist()]
+    return broken
+
+
 def _result(
     run: Run,
     asked: Strategy,
     strategy: Strategy,
     z: Array,
-    checker: Any,
+    checkers: tuple[Method, Method] | None,
     failure: str | None = None,
 ) -> Optimum:
     study, state, baseline = run.study, run.state, None
@@ -232,26 +318,22 @@ def _result(
         state["z"], state["cost"], study.counts = z, cost, counts
     else:
         design, cost = run.space.design(run.space.tensor(z)), state.get("cost", math.nan)
-    check = _checked(run, checker, z) if checker else None
+    check = _checked(run, checkers[0], z) if checkers else None
     if state.get("baseline") is not None and failure is None:
-        worth = checker and not study.statement.is_dear
-        before = (
-            check
-            if state["baseline"] is z
-            else _checked(run, checker, state["baseline"])
-            if worth
-            else None
-        )
+        before = check if state["baseline"] is z else None
+        if before is None and checkers and not study.statement.is_dear:
+            before = _checked(run, checkers[1], state["baseline"], decides=False)
         values, price = priced(state["baseline"])
         baseline = Baseline(design=values, cost=price, check=before)
-    stopped = (f"Stopped: {failure}.",) if failure else ()
+    closing = [f"Stopped: {failure}."] if failure else _remarks(run, strategy, z, check)
+    is_sound = failure is None and not any(remark.startswith(BROKEN) for remark in closing)
     return Optimum(
         problem=study.problem.name,
         method=strategy.name,
         design=design,
         cost=cost,
         converged=failure is None,
-        success=failure is None and (check is None or check.met is not False),
+        success=is_sound and (check is None or check.met is not False),
         assessments=state["assessments"],
         evaluations=counts.evaluations,
         seed=study.seed,
@@ -260,6 +342,6 @@ def _result(
         history=tuple(state["history"]),
         failed_runs=counts.failed_runs,
         retries=counts.retries,
-        notes=(*state["notes"], *run_notes(counts.failed_runs, counts.retries), *stopped),
+        notes=(*state["notes"], *run_notes(counts.failed_runs, counts.retries), *closing),
         settings=settings_of(asked, study),
     )

@@ -11,6 +11,7 @@ from torchrel.analysis.linearized import Linearized
 from torchrel.analysis.surfaces import Array, array
 from torchrel.errors import ConvergenceError, GradientError, InputError
 from torchrel.optimization.assessor import Sampled, assess
+from torchrel.optimization.corrected.strategy import SoraCorrected
 from torchrel.optimization.ecard import EcardCorrected
 from torchrel.optimization.margins import margins
 from torchrel.optimization.performance import Sora
@@ -18,18 +19,20 @@ from torchrel.optimization.ria import Ria
 from torchrel.optimization.run import MANY_VARIABLES, Run, Strategy
 from torchrel.optimization.sampling import Sampling
 
-_MANY_MODES = 50
+_FEW_MODES = 12  # corrected ECARD takes a backward pass through its samples for each
 _CALIBRATIONS = 6
 
 
 class AutoStrategy(Sampled):
-    """Corrected ECARD where capacity and response separate, else the full sampling method."""
+    """Corrected SORA; or corrected ECARD for a few modes that each have a random capacity."""
 
     name = "auto"
 
     def _for(self, run: Run) -> Strategy:
-        kind, reason = _choose(run)
-        run.note(f"Chose {kind.name!r} because {reason}.")
+        kind = _resumed(run)
+        if kind is None:
+            kind, reason = _choose(run)
+            run.note(f"Chose {kind.name!r} because {reason}.")
         shared = {field.name for field in dataclasses.fields(kind)}
         given = {k: v for k, v in vars(self).items() if v != getattr(AutoStrategy(), k)}
         for name in given.keys() - shared:
@@ -39,19 +42,29 @@ class AutoStrategy(Sampled):
         return kind(**given)._for(run)
 
 
+def _resumed(run: Run) -> type[Strategy] | None:
+    """The method that a checkpoint began with, which its first note names."""
+    first = next(iter(run.state["notes"]), "")
+    if first.startswith("Chose 'sampling' because not every mode"):
+        return _SamplingAfterSora
+    kinds = (EcardCorrected, SoraCorrected, Sampling, _CalibratedRia)
+    return next((kind for kind in kinds if first.startswith(f"Chose {kind.name!r}")), None)
+
+
 def _choose(run: Run) -> tuple[type[Strategy], str]:
-    smooth = all(run.first.capacities.smooth)
-    if len(run.space) > MANY_VARIABLES and not smooth:
+    capacities = run.first.capacities
+    if len(run.space) > MANY_VARIABLES:
+        if all(capacities.smooth):
+            return Sampling, "there are too many variables to correct a model in each"
         return _CalibratedRia, "there are too many variables for sampled gradients"
-    if not smooth:
-        return _SamplingAfterSora, "not every mode has a response and a random capacity of its own"
-    if len(run.goals.modes) > _MANY_MODES or len(run.space) > MANY_VARIABLES:
-        return Sampling, "there are too many modes or variables to correct ECARD for each"
-    return EcardCorrected, "capacity and response separate"
+    is_shared = capacities.dims < len(run.goals.modes)
+    if all(capacities.smooth) and not is_shared and len(run.goals.modes) <= _FEW_MODES:
+        return EcardCorrected, "each of the few modes has a random capacity of its own"
+    return SoraCorrected, "it takes any capacities and any number of modes"
 
 
 class _SamplingAfterSora(Sampling):
-    """SORA comes close in few evaluations, and sampling corrects its error."""
+    """An earlier default, kept to finish the checkpoints that were begun with it."""
 
     def _solve(self, run: Run, z: Array) -> Array:
         if "after sora" not in run.state:
@@ -69,9 +82,7 @@ class _SamplingAfterSora(Sampling):
 class _CalibratedRia(Ria, Sampled):
     """FORM gives the gradients. The targets shift by its error in β, which sampling measures."""
 
-    def _for(self, run: Run) -> Strategy:
-        require_smooth(run.first, self.name)
-        return self
+    _caveat = ""
 
     def _margins(self, run: Run, linear: Linearized) -> Tensor:
         own, found = run.state["calibration"], super()._margins(run, linear)

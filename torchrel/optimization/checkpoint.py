@@ -5,7 +5,7 @@ import dataclasses
 import hashlib
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -16,6 +16,8 @@ from torchrel.optimization.program import State
 from torchrel.optimization.result import Step
 from torchrel.probability.mixture import Mixture
 from torchrel.storage import FilePath, read_document, write_atomically
+
+R = TypeVar("R")
 
 _FORMAT, _VERSION = "torchrel checkpoint", 1
 _RECORDS = {kind.__name__: kind for kind in (Plan, Mixture, Step)}
@@ -77,6 +79,17 @@ class Checkpoint:
         return float(content) if kind == "float" else tuple(self._unpack(content))
 
 
+def rebuilt(fresh: R, stored: dict[str, Any]) -> R:
+    """The record `fresh` with the stored values of its fields. A new field keeps its own."""
+    values = {}
+    for field in dataclasses.fields(fresh):  # type: ignore[arg-type]
+        own = getattr(fresh, field.name)
+        value = stored.get(field.name, own)
+        is_nested = dataclasses.is_dataclass(own) and isinstance(value, dict)
+        values[field.name] = rebuilt(own, value) if is_nested else value
+    return type(fresh)(**values)
+
+
 def _agree(stored: Any, now: Any) -> bool:
     """Numbers may differ in their last digits from one machine to the next."""
     if isinstance(stored, list) and isinstance(now, list):
@@ -108,7 +121,9 @@ def _pack(value: Any) -> Any:
     if isinstance(value, float) and not np.isfinite(value):
         return {"$": "float", "value": str(value)}
     if dataclasses.is_dataclass(value):
-        return {"$": type(value).__name__, "value": _pack(vars(value))}
+        fields = _pack({f.name: getattr(value, f.name) for f in dataclasses.fields(value)})
+        name = type(value).__name__
+        return {"$": name, "value": fields} if name in _RECORDS else fields
     if isinstance(value, dict):
         return {key: _pack(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

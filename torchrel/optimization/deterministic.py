@@ -2,13 +2,20 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.analysis.surfaces import Array
+from torchrel.analysis.surfaces import Array, Index
 from torchrel.engine.study import Instance
+from torchrel.optimization.corrected.descent import Composite, Descent, Designs, first_curvature
+from torchrel.optimization.corrected.planes import knees_of, relative_margins
 from torchrel.optimization.program import Solution
 from torchrel.optimization.run import Run, Strategy
+
+_FEW_MODES = 12
+_TYPICAL_SCATTER = 0.15  # of ln(capacity/response), which makes a margin about a β
+_PRECISION = 1e-5  # of the cost
 
 
 class Deterministic(Strategy):
@@ -33,12 +40,38 @@ def factored_design(run: Run, z: Array, recorded: bool = False) -> Solution:
     )
 
 
+def quick_factored_design(run: Run, z: Array) -> Solution:
+    """The same for a start, in a tenth of the designs where the modes are many."""
+    if len(run.goals.modes) <= _FEW_MODES or not run.has_default_driver:
+        return factored_design(run, z)
+    knees = knees_of(run.first)
+
+    def margins(instance: Instance, modes: Index) -> Tensor:
+        scaled = relative_margins(*_factored_sides(instance), instance.study.tensor(knees))
+        return scaled[modes.tolist()] / _TYPICAL_SCATTER
+
+    count = len(knees)
+    eye = np.eye(count)
+    limits = Composite(count, margins, lambda values: (values, eye), costs_a_run_each=False)
+    descent = Descent(run, Designs(run), limits, np.zeros(len(z)), _PRECISION)
+    reached = descent.from_(z, (run.space.low, run.space.high), first_curvature(len(z)))
+    if reached is None or not reached.is_feasible:
+        return factored_design(run, z if reached is None else reached.z)
+    return Solution(reached.z, reached.cost, abs(reached.cost), _PRECISION * abs(reached.cost))
+
+
 def factored_margins(instance: Instance) -> Tensor:
+    capacity, demand = _factored_sides(instance)
+    return capacity - demand
+
+
+def _factored_sides(instance: Instance) -> tuple[Tensor, Tensor]:
     """The factors act on magnitudes, so they err on the safe side of negative values too."""
     problem = instance.study.problem
-    response, capacity = instance.nominal_response(), instance.capacities.nominal()
+    response = instance.nominal_response()
+    capacity = instance.capacities.nominal()
     demand = response + (_by_mode(instance, problem.safety_factor) - 1) * response.abs()
-    return capacity - (1 - _by_mode(instance, problem.knockdown)) * capacity.abs() - demand
+    return capacity - (1 - _by_mode(instance, problem.knockdown)) * capacity.abs(), demand
 
 
 def _by_mode(instance: Instance, factor: float | Mapping[str, float] | None) -> Tensor:

@@ -18,9 +18,10 @@ from torchrel.analysis.surfaces import Array
 from torchrel.engine.study import Instance
 from torchrel.errors import InputError
 from torchrel.optimization.assessor import Sampled, assess
+from torchrel.optimization.derivatives import by_rows
 from torchrel.optimization.margins import margins
 from torchrel.optimization.run import Constraints, Run, Strategy
-from torchrel.optimization.successive import Local, jacobian, matched, successive
+from torchrel.optimization.successive import Local, matched, successive
 
 _PERTURBATION = 0.05  # the thesis's Δ for the correction factor
 
@@ -142,7 +143,7 @@ class Ecard(Sampled):
         responses, weights, slopes = [], [], leaf.new_zeros(len(goals), len(leaf))
         for draw in integrand.draws(count):
             rows, response = integrand.values(draw)
-            slopes[wanted] += jacobian(rows.sum(1)[wanted] / count, leaf)
+            slopes[wanted] += by_rows(rows.sum(1)[wanted] / count, leaf)
             responses.append(response.detach())
             weights.append(
                 torch.ones_like(responses[-1][0]) if draw.weights is None else draw.weights
@@ -224,7 +225,7 @@ class EcardCorrected(Ecard):
         usable = own.detach()[:, None] > 1e-250
         relative = torch.where(usable, anchor.slopes / own.detach()[:, None], 0.0)
         c = relative[:count] - torch.where(
-            usable[:count], jacobian(own[:count], leaf) / own.detach()[:count, None], 0.0
+            usable[:count], by_rows(own[:count], leaf) / own.detach()[:count, None], 0.0
         )
         level = anchor.calibration()[:count]
 
@@ -235,4 +236,4 @@ class EcardCorrected(Ecard):
         if all(row <= count for row in run.goals.floors):
             return model
         true = margins(run.goals, anchor.pf * (relative @ (leaf - centre)).exp())
-        return matched(model, run, anchor.z, true.detach(), jacobian(true, leaf))
+        return matched(model, run, anchor.z, true.detach(), by_rows(true, leaf))

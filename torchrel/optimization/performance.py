@@ -175,13 +175,20 @@ class Pma(_Performance):
 
 
 class Sora(_Performance):
-    """A deterministic optimization at fixed design points, then inverse FORM (Du and Chen 2004)."""
+    """A deterministic optimization at fixed design points, then inverse FORM (Du and Chen 2004).
+
+    A design point that swings back and forth from cycle to cycle is damped.
+    """
 
     name = "sora"
     _records_cycles = True
 
     def _between_cycles(self, run: Run, instance: Instance, beta: Array, own: State) -> None:
+        before = own["alpha"]
         _search(run, instance, beta, own)
+        own["next"] = own["alpha"]
+        own["alpha"] = before
+        _turn(own)
 
 
 class SingleLoop(_Performance):
@@ -206,14 +213,17 @@ class SingleLoop(_Performance):
         return g
 
     def _iterated(self, own: State) -> None:
-        change = own["next"] - own["alpha"]
-        reverses = (change * own.get("change", change)).sum(1, keepdims=True) < 0
-        damping = own.get("damping", np.ones_like(reverses, dtype=float))
-        own["damping"] = np.where(
-            reverses, np.maximum(damping * 0.6, 0.1), np.minimum(damping * 1.2, 1)
-        )
-        alpha = own["alpha"] + own["damping"] * change
-        own["alpha"], own["change"] = (
-            alpha / np.linalg.norm(alpha, axis=1, keepdims=True).clip(1e-300),
-            change,
-        )
+        _turn(own)
+
+
+def _turn(own: State) -> None:
+    """Turn each α toward its next value; by less where that reverses the last turn."""
+    change = own["next"] - own["alpha"]
+    reverses = (change * own.get("change", change)).sum(1, keepdims=True) < 0
+    damping = own.get("damping", np.ones_like(reverses, dtype=float))
+    own["damping"] = np.where(
+        reverses, np.maximum(damping * 0.6, 0.1), np.minimum(damping * 1.2, 1)
+    )
+    alpha = own["alpha"] + own["damping"] * change
+    own["alpha"] = alpha / np.linalg.norm(alpha, axis=1, keepdims=True).clip(1e-300)
+    own["change"] = change

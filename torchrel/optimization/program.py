@@ -15,11 +15,14 @@ from torch import Tensor
 
 from torchrel.analysis.surfaces import Array, array
 from torchrel.checks import between, whole_number
-from torchrel.errors import GradientError
+from torchrel.optimization.derivatives import finite, finite_jacobian
 from torchrel.settings import Settings
 
 State = dict[str, Any]
 """Plain data from which a loop can carry on, and which a checkpoint stores."""
+
+_RESTORING_STEPS = 30
+_AT_REST = 1e-4  # the relative saving between two restored points that shows no progress
 
 
 class Point:
@@ -48,38 +51,11 @@ class Point:
         (grad,) = torch.autograd.grad(
             list(used), self._leaf, list(used.values()), retain_graph=True, materialize_grads=True
         )
-        if not grad.isfinite().all():
-            raise GradientError(
-                "the gradient of the cost or of a constraint is NaN or infinite; look for a "
-                "root, a "
-                "logarithm or a division at 0, and keep the bounds away from it"
-            )
-        return array(grad)
+        return finite(grad)
 
     @functools.cached_property
     def jacobian(self) -> Array:
-        rows, unit = list[Array](), np.eye(len(self.values))
-        for output in self._outputs:
-            together = self._all_rows(output)
-            rows += (
-                [self.gradient(row) for row in unit[len(rows) :][: len(output)]]
-                if together is None
-                else list(together)
-            )
-        return np.stack(rows)
-
-    def _all_rows(self, output: Tensor) -> Array | None:
-        """Many rows of a small problem in one backward pass, if every step of it can be batched."""
-        if len(output) < 5 or len(self.z) > 1000 or not output.requires_grad:
-            return None
-        eye = torch.eye(len(output), dtype=output.dtype, device=output.device)
-        try:
-            (grads,) = torch.autograd.grad(
-                output, self._leaf, eye, retain_graph=True, is_grads_batched=True
-            )
-        except (RuntimeError, TypeError):
-            return None
-        return array(grads) if grads.isfinite().all() else None
+        return np.concatenate([finite_jacobian(output, self._leaf) for output in self._outputs])
 
 
 @dataclass(frozen=True)
@@ -194,9 +170,64 @@ def solve(program: Program, z: Array, driver: Driver, state: State) -> Solution:
         if after <= 10 * precision and ((stationary and not fenced) or unmoved):
             return solution()
         if after > 10 * precision and after > 0.99 * before and (not fenced or unmoved):
-            return solution("no design within the bounds was found to meet them all", True)
+            restored = _restored(program, point, scales, 10 * precision, state)
+            if restored is None:
+                return solution("no design within the bounds was found to meet them all", True)
+            point = restored
+            gain = state.get("restored", np.inf) - point.values[0]
+            if gain <= _AT_REST * scales[0]:  # as at a kink, across which no step can be taken
+                return Solution(point.z, point.values[0], scales[0], _AT_REST * scales[0])
+            state["restored"] = point.values[0]
         if state["iterations"] >= driver.max_iterations:
             return solution(
                 f"{driver.name} did not converge in {driver.max_iterations} iterations; raise its "
                 "max_iterations, or bound the design"
             )
+
+
+def _restored(
+    program: Program, point: Point, scales: Array, tolerance: float, state: State
+) -> Point | None:
+    """A point nearby that meets the constraints whatever it costs, or None if none is found.
+
+    Each step is the shortest that meets their linearizations, or comes nearest to that. Those of
+    the trials that failed are kept, so that both sides of a kink are seen (Kelley 1960).
+    """
+    from scipy.optimize import linprog
+
+    count = len(point.z)
+    cuts: list[Point] = []
+    radius = 0.5
+    for _ in range(_RESTORING_STEPS):
+        state["iterations"] += 1
+        worst = violation(point.values, scales)
+        if worst <= tolerance:
+            return point
+        if radius < 1e-6:
+            break
+        slopes = np.concatenate([cut.jacobian[1:] / scales[1:, None] for cut in (point, *cuts)])
+        values = np.concatenate(
+            [
+                (cut.values + cut.jacobian @ (point.z - cut.z))[1:] / scales[1:]
+                for cut in (point, *cuts)
+            ]
+        )
+        # The variables are the step's positive and negative parts, and the violation left.
+        room = np.r_[program.high - point.z, point.z - program.low].clip(0, radius)
+        found = linprog(
+            np.r_[np.full(2 * count, 1e-3 / count), 1],
+            -np.column_stack([slopes, -slopes, np.ones(len(values))]),
+            values - tolerance,
+            bounds=np.column_stack([np.zeros(2 * count + 1), np.r_[room, np.inf]]),
+        )
+        if not found.success or (found.x[-1] > 0.999 * worst and not cuts):
+            break
+        step = found.x[:count] - found.x[count:-1]
+        trial = program(point.z + step)
+        if trial.defined and violation(trial.values, scales) < 0.999 * worst:
+            cuts = cuts[-1:]
+            point = trial
+        else:
+            cuts = [*cuts[-3:], trial] if trial.defined and step.any() else []
+            radius = min(radius, float(np.abs(step).max()) or radius) * 0.7
+    return None

@@ -11,6 +11,10 @@ from torchrel.display import Printable, Table, number, probability
 from torchrel.model.modes import entry_labels
 from torchrel.storage import FilePath, Storable, load_any
 
+BROKEN = "A CONSTRAINT IS BROKEN"
+NONE_ACTIVE = "No target is active"
+"""How the notes begin that also change the verdict's words."""
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Step:
@@ -38,7 +42,8 @@ class Optimum(Printable, Storable):
     """The result of `optimize`.
 
     Attributes:
-        success: it converged, and the check, if there was one, found no target missed.
+        success: it converged, the constraints hold, and the check, if there was one, found no
+            target missed.
         assessments: the full reliability analyses that the method made.
         evaluations: the rows that the method asked of the model. The check counts its own.
         check: an analysis of the design with fresh random numbers, with a verdict on each target.
@@ -71,8 +76,12 @@ class Optimum(Printable, Storable):
     def _verdict(self) -> str:
         if not self.converged:
             return "NOT CONVERGED: this is where the search stood."
+        if any(note.startswith(BROKEN) for note in self.notes):
+            return f"{BROKEN}."
         if self.check is None:
             return "Not checked."
+        if self.check.met and any(note.startswith(NONE_ACTIVE) for note in self.notes):
+            return "NO TARGET IS ACTIVE: see the notes."
         return VERDICTS[self.check.met] if self.check.targets else "The problem has no targets."
 
     @property

@@ -30,6 +30,7 @@ class FirstOrderStrategy(Strategy):
 
     approximation: str = "msr"
     sources: int | None = None
+    _caveat = "The targets were met to first order; only the check can verify them."
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -39,7 +40,6 @@ class FirstOrderStrategy(Strategy):
 
     def _for(self, run: Run) -> Strategy:
         require_smooth(run.first, self.name)
-        run.note("The targets were met to first order; only the check can verify them.")
         return self
 
     def _noise(self, run: Run) -> float:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
@@ -12,21 +12,28 @@ from torchrel.analysis.goals import Goals
 from torchrel.analysis.surfaces import Array
 from torchrel.checks import suggest, whole_number
 from torchrel.engine.study import Instance, Study
-from torchrel.errors import ConvergenceError, InputError
+from torchrel.errors import ConvergenceError, InputError, PrecisionError
 from torchrel.optimization.augmented import TorchDriver, torch_optimizers
-from torchrel.optimization.checkpoint import Checkpoint
+from torchrel.optimization.checkpoint import Checkpoint, rebuilt
 from torchrel.optimization.mma import MMA
 from torchrel.optimization.program import Driver, Point, Program, Solution, State, solve
 from torchrel.optimization.result import Step
 from torchrel.optimization.slsqp import SLSQP
 from torchrel.optimization.space import Space
+from torchrel.progress import announce
 from torchrel.settings import Settings
 
 Constraints = Callable[[Instance, Tensor], Tensor]
 """Values to keep at least 0, from the problem at a design and that design's coordinates."""
 
+R = TypeVar("R")
+
 MANY_VARIABLES = 300
 _COUNTS = ("evaluations", "failed_runs", "retries")
+
+
+class StuckError(ConvergenceError):
+    """Its text lists the targets that are missed. Only a search can tell if they can be met."""
 
 
 def as_driver(driver: Any) -> Driver:
@@ -54,6 +61,8 @@ class Strategy(Settings):
     max_evaluations: int | None = None
 
     _needs_targets: ClassVar[bool] = True
+    _caveat: ClassVar[str] = ""
+    """A note for every optimum that it converges on."""
 
     def __post_init__(self) -> None:
         if self.driver is not None:
@@ -77,6 +86,7 @@ class Run:
         self.study = study
         size = sum(variable.start.numel() for variable in study.problem.design.values())
         self.driver = driver or (MMA() if size > MANY_VARIABLES else SLSQP())
+        self.has_default_driver = self.driver == SLSQP()
         self.space = Space(study.problem.design, study.device, self.driver._logarithmic)
         with torch.no_grad():
             self.first = self.instance(self.space.start)
@@ -97,6 +107,13 @@ class Run:
         self.state |= checkpoint.begin(resume)
         vars(self.study.counts).update(self.state.get("counts", {}))
 
+    def remembered(self, name: str, fresh: R) -> R:
+        """The record in which a loop keeps its variables: the stored one, or else `fresh`."""
+        stored = self.state.get(name, fresh)
+        record: R = rebuilt(fresh, stored) if isinstance(stored, dict) else stored
+        self.state[name] = record
+        return record
+
     def note(self, text: str) -> None:
         if text not in self.state["notes"]:
             self.state["notes"].append(text)
@@ -116,8 +133,28 @@ class Run:
         self.state["z"], self.state["cost"] = z[: len(self.space)], float(cost)
         design = self.space.design(self.space.tensor(z)) if len(self.space) <= 1000 else {}
         self.state["history"].append(Step(cost=float(cost), design=design, pf=self.believed))
+        self._keep_if_safest(self.state["z"])
+        self.show(cost)
         self.study.progress("iterations", len(self.state["history"]), None)
         self.save()
+
+    def _keep_if_safest(self, z: Array) -> None:
+        """Remember the visited design that came nearest to its targets, by the method's belief."""
+        known = [limit for limit in self.goals.limits if limit.pf and limit.label in self.believed]
+        excess = max(
+            (self.believed[limit.label] / (limit.pf or 1) for limit in known), default=None
+        )
+        if excess is not None and excess < self.state.get("safest", (np.inf,))[0]:
+            self.state["safest"] = (excess, z)
+
+    def show(self, cost: float) -> None:
+        """Tell a progress display the cost, and the probability that is nearest to its target."""
+        text = f"cost {cost:.6g}"
+        known = [limit for limit in self.goals.limits if limit.pf and limit.label in self.believed]
+        if known:
+            worst = max(known, key=lambda limit: self.believed[limit.label] / (limit.pf or 1))
+            text += f", Pf {self.believed[worst.label]:.2e} (target {worst.pf:.2e})"
+        announce(self.study.progress, text)
 
     def save(self) -> None:
         if self.checkpoint is not None and self.study.ranks.rank == 0:
@@ -136,14 +173,23 @@ class Run:
     ) -> Solution:
         """The least cost under `constraints` and the problem's own. `recorded` in the history."""
 
+        sizes: list[int] = []
+
         def function(at: Tensor) -> list[Tensor]:
             instance = self.instance(at)
-            given = constraints(instance, at)
-            return [
-                instance.cost(),
-                *(given if isinstance(given, list) else [given]),
-                *instance.constraints().values(),
-            ]
+            try:
+                given = constraints(instance, at)
+                outputs = [
+                    instance.cost(),
+                    *(given if isinstance(given, list) else [given]),
+                    *instance.constraints().values(),
+                ]
+            except PrecisionError:  # a step has gone too far, and is to be shortened
+                if not sizes:
+                    raise
+                return [at.new_full((size,), torch.nan) for size in sizes]
+            sizes[:] = [output.numel() for output in outputs]
+            return outputs
 
         steps = itertools.count(1)
 
@@ -153,6 +199,7 @@ class Run:
             if recorded:
                 self.record(point.z, point.values[0])
             else:
+                self.show(point.values[0])
                 self.study.progress("inner steps", next(steps), None)
 
         low, high = bounds or (self.space.low, self.space.high)
@@ -182,20 +229,16 @@ class Run:
         if solution.failure is None or not self.final:
             return solution.z
         self.state["z"], self.state["cost"] = solution.z[: len(self.space)], float(solution.cost)
-        raise self.unreachable() if solution.infeasible else ConvergenceError(solution.failure)
+        raise self.stuck() if solution.infeasible else ConvergenceError(solution.failure)
 
-    def unreachable(self) -> ConvergenceError:
+    def stuck(self) -> "StuckError":
+        """The error of a method that finds no way to its targets from where it stands."""
         missed = [
             f"{limit.label} ≤ {limit.pf:.3g} stays at {self.believed[limit.label]:.3g}"
             for limit in self.goals.limits
             if self.believed.get(limit.label, 0) > 1.01 * (limit.pf or 1)
         ]
-        what = f"the target is unreachable within the bounds ({'; '.join(missed[:3])})"
-        if not missed:
-            what = "the targets and constraints are unreachable together within the bounds"
-        return ConvergenceError(
-            f"{what}; widen the bounds, relax the target, or try another start or method"
-        )
+        return StuckError("; ".join(missed[:3]))
 
     def staged(self, name: str, solve: Callable[[Array], Array], z: Array) -> Array:
         """`solve` at each stage of the problem's continuation, once: a resumed run skips what is

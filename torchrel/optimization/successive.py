@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchrel.analysis.surfaces import Array, array
-from torchrel.errors import ConvergenceError
 from torchrel.optimization.assessor import FINE, Iterated
+from torchrel.optimization.derivatives import by_rows
 from torchrel.optimization.run import Constraints, Run
 
 _MET = 0.004  # in β: about 1% in Pf
@@ -64,7 +64,7 @@ def successive(
             run.record(z, cost)
             continue
         if worst == np.inf:
-            raise run.unreachable()
+            raise run.stuck()
         limits = np.minimum(own["limits"], local.reach)
         box = np.maximum(run.space.low, z - limits), np.minimum(run.space.high, z + limits)
         solution = run.minimize(
@@ -90,7 +90,7 @@ def successive(
             own["limits"] = np.where(at_limit & (turn > 0), np.minimum(2 * limits, reach), shrunk)
         if solution.infeasible and not at_limit.any() and np.abs(step).max() < 1e-3:
             run.record(z, cost)
-            raise run.unreachable()
+            raise run.stuck()
         own.update(z=solution.z, last=z, step=step, worst=worst, coarse=min(change, _COARSEST))
         if done:
             own["iteration"], own["done"] = method.max_iterations, True
@@ -98,23 +98,10 @@ def successive(
     del run.state["successive"]
     if "done" not in own and run.final:
         if own["worst"] > 0.1:
-            raise run.unreachable()
-        raise ConvergenceError(
-            f"method {method.name!r} did not settle in {method.max_iterations} iterations; raise "
-            "max_iterations or tolerance, or try another start or method"
-        )
+            raise run.stuck()
+        raise method._unsettled()
     final: Array = own["z"]
     return final
-
-
-def jacobian(values: Tensor, leaf: Tensor) -> Tensor:
-    """Row by row, so that each row's gradient takes the cheapest path."""
-    if not values.requires_grad:
-        return leaf.new_zeros(len(values), len(leaf))
-    rows = [
-        torch.autograd.grad(v, leaf, retain_graph=True, materialize_grads=True)[0] for v in values
-    ]
-    return torch.stack(rows)
 
 
 def matched(model: Constraints, run: Run, z: Array, margins: Tensor, slopes: Tensor) -> Constraints:
@@ -122,5 +109,5 @@ def matched(model: Constraints, run: Run, z: Array, margins: Tensor, slopes: Ten
     leaf = run.space.tensor(z).requires_grad_()
     own = model(run.instance(leaf), leaf)
     offset = (margins - own).detach().nan_to_num(0.0, 0.0, 0.0)
-    tilt, centre = slopes - jacobian(own, leaf), leaf.detach()
+    tilt, centre = slopes - by_rows(own, leaf), leaf.detach()
     return lambda instance, at: model(instance, at) + offset + tilt @ (at - centre)

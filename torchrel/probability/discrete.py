@@ -21,8 +21,11 @@ class Constant(Marginal):
     def _moments(self) -> tuple[Tensor, Tensor]:
         return self.value, torch.zeros_like(self.value)
 
+    def cdf(self, x: Any) -> Tensor:
+        return (real_tensor(x, "x") >= self.value).to(torch.float64)
+
     def _tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        reached = (x >= self.value).to(x.dtype)
+        reached = self.cdf(x)
         return reached.log(), (1 - reached).log()
 
     def _quantile(self, log_p: Tensor, log_q: Tensor) -> Tensor:

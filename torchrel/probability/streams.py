@@ -26,6 +26,10 @@ def _bits(key: Key) -> np.random.SFC64:
     return np.random.SFC64(np.random.SeedSequence(key[0], spawn_key=key[1:]))
 
 
+def numpy_generator(key: Key) -> np.random.Generator:
+    return np.random.Generator(_bits(key))
+
+
 def generator(key: Key, device: torch.device) -> torch.Generator:
     """A private torch generator for `key`."""
     return torch.Generator(device).manual_seed(int(_bits(key).random_raw()) >> 1)
@@ -51,7 +55,7 @@ class RandomStream(Stream):
     def points(self, start: int, count: int) -> Tensor:
         key, shape = (*self.key, start), (self.dims, count)
         if self.device.type == "cpu":  # NumPy's generator is four times as fast as torch's
-            points = torch.from_numpy(np.random.Generator(_bits(key)).random(shape))
+            points = torch.from_numpy(numpy_generator(key).random(shape))
         else:
             source = generator(key, self.device)
             points = torch.rand(shape, generator=source, dtype=torch.float64, device=self.device)

@@ -10,7 +10,7 @@ from torchrel.errors import ConvergenceError
 Operator = Callable[[Tensor], Tensor]
 """A linear map of each column of [unknowns, systems]."""
 
-_TINY = 1e-300  # added to the denominators of a system that has converged exactly
+_TINY = 1e-300  # added to denominators, which are 0 for a system that is solved exactly
 
 
 def conjugate_gradients(
@@ -22,14 +22,15 @@ def conjugate_gradients(
     """
     tests_every = 1 if loads.is_cpu else 10  # a test waits for a GPU
     solution = torch.zeros_like(loads)
-    residual = loads.clone()
+    size = loads.abs().amax(0) + _TINY  # the squares of a tiny load would underflow
+    residual = loads / size
     direction = precondition(residual)
     energy = (residual * direction).sum(0)
     enough = tolerance**2 * energy
     undefined = ~energy.isfinite()
     for iteration in range(most):
         if iteration % tests_every == 0 and ((energy <= enough) | undefined).all():
-            return solution + 0 * energy
+            return solution * (size + 0 * energy)
         pushed = multiply(direction)
         step = energy / ((direction * pushed).sum(0) + _TINY)
         solution.addcmul_(direction, step)

@@ -34,6 +34,7 @@ from torchrel.structures.solvers.stability import loose_motion
 from torchrel.structures.tensors import Resident, is_vmapped, may_inspect, onto
 
 _DENSE = 300  # unknowns, up to which dense algebra is the faster
+_BY_AUTOGRAD = 40  # unknowns, up to which the cost of a call outweighs that of the algebra
 _FEW = 2**16  # entries in a batch's matrices, below which factorizing them all is the faster
 _MANY = 2**23  # entries in the matrices that are held at once
 
@@ -226,18 +227,28 @@ class NaturalSystem:
 
     def _solver(self, b: Compatibility, stiffness: Tensor) -> Solver:
         """K⁻¹, which autograd can follow."""
-        if self._sparse is not None:
-            with torch.no_grad():
+        is_single = stiffness.dim() == 1 and not b.is_batched
+        is_plain = may_inspect(stiffness) and not is_vmapped(stiffness, b.local.value)
+        # Autograd through a factorization costs several of them, and an adjoint solve far less.
+        if self._sparse is None and not (is_single and is_plain and self._size > _BY_AUTOGRAD):
+            return self._dense_solver(b, stiffness)
+        with torch.no_grad():
+            if self._sparse is None:
+                factorized = self._dense_solver(b, stiffness)
+            else:
                 factorized = self._sparse.factorize(b.member_matrices(stiffness))
 
-            def solve(loads: Tensor) -> Tensor:
-                rows = loads.reshape(-1, self._size)
-                local = b.local.on(loads)
-                u: Tensor = _Displacements.apply(factorized, b, rows, stiffness[None], local)
-                return u.reshape(loads.shape)
+        def solve(loads: Tensor) -> Tensor:
+            if self._sparse is None and is_vmapped(loads):
+                return self._dense_solver(b, stiffness)(loads)
+            rows = loads.reshape(-1, self._size)
+            local = b.local.on(loads)
+            u: Tensor = _Displacements.apply(factorized, b, rows, stiffness[None], local)
+            return u.reshape(loads.shape)
 
-            return solve
+        return solve
 
+    def _dense_solver(self, b: Compatibility, stiffness: Tensor) -> Solver:
         matrix = b.matrix(stiffness)
         factor, failed_at = torch.linalg.cholesky_ex(matrix)
         if may_inspect(matrix):

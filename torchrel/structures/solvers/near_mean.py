@@ -18,7 +18,7 @@ WIDEST = 100.0
 That ratio bounds the condition number, and so the iterations.
 """
 
-_TOLERANCE = 1e-13  # near rounding, so that finite differences of a response stay smooth
+_TOLERANCE = 1e-12  # near rounding, so that finite differences of a response stay smooth
 _MOST_ITERATIONS = 400  # over twice the bound, ½ √WIDEST ln(2/_TOLERANCE)
 _BLOCK = 2**18  # values in an array, to stay in the processor's cache
 _INVERTED = 1500  # unknowns, up to which a product with the inverse beats two substitutions

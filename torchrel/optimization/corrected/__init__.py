@@ -1,0 +1,1 @@
+"""Corrected SORA: a first-order model of every mode, set right by a few sampled assessments."""

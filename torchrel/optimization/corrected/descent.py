@@ -1,0 +1,303 @@
+"""Minimizing the cost under limits that are explicit functions of many smooth quantities.
+
+Only the quantities, such as the planes' distances, are linearized. The function that combines them
+is kept whole in each subproblem, with whatever sharp corners it has, and a quasi-Newton matrix
+supplies the rest of the curvature (Fletcher 1982). So the model is evaluated at a few tens of
+designs, where a general optimizer needs hundreds to learn the corners.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrel.analysis.surfaces import Array, Index, array
+from torchrel.engine.study import Instance
+from torchrel.errors import PrecisionError
+from torchrel.optimization.corrected.step import PENALTY, Step, best_step
+from torchrel.optimization.derivatives import finite_jacobian
+from torchrel.optimization.run import Run
+
+_WIDEST = 0.7  # the largest step: a factor of two in a size
+_NARROWEST = 1e-4
+_MOST_STEPS = 80
+_MET = 1e-4  # a violation, as a distance in the design, that counts as none
+_LEAST_SHARE = 0.002  # of the cost, for a variable's first curvature
+_ALWAYS_LINEARIZED = 96  # quantities; of more, only the nearest to their limits are
+_NEAR = 2.0  # in β
+_BLOCK = 32  # quantities evaluated together where each takes a backward pass through them all
+
+
+@dataclass(frozen=True)
+class Composite:
+    """The limits `combine(quantities(instance, all)) ≥ 0`."""
+
+    count: int
+    quantities: Callable[[Instance, Index], Tensor]
+    """Those with these numbers. The least matter most."""
+    combine: Callable[[Array], tuple[Array, Array]]
+    """Gives the limits and their Jacobian."""
+    costs_a_run_each: bool = True
+    """Or else one evaluation of the model gives all the quantities."""
+
+
+@dataclass
+class Trial:
+    """The problem at one design, with the graph that leads to it."""
+
+    z: Array
+    leaf: Tensor
+    instance: Instance
+    own: Tensor
+    """The cost, then the problem's own constraints."""
+    quantities: Array
+
+    @property
+    def cost(self) -> float:
+        return self.own[0].item()
+
+
+@dataclass(frozen=True)
+class Reached:
+    z: Array
+    cost: float
+    gain: float
+    """The relative saving, beyond what the change in the limits accounts for."""
+    is_feasible: bool
+    limits: Array
+    steepness: Array
+    """The most that a unit step changes each limit."""
+    multipliers: Array
+    """The cost of a unit of each limit."""
+    weights: Array
+    """The cost of a unit of each quantity."""
+    curvature: Array
+
+
+def first_curvature(count: int) -> Array:
+    """That of a weight under limits on the reciprocals of its terms, relative to their shares."""
+    return 2 * np.eye(count)
+
+
+class Designs:
+    """Keeps the last instances, since `prepare` may take most of the time."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._kept: dict[bytes, tuple[Tensor, Instance]] = {}
+
+    def at(self, z: Array) -> tuple[Tensor, Instance]:
+        found = self._kept.pop(z.tobytes(), None)
+        if found is None:
+            leaf = self._run.space.tensor(z).requires_grad_()
+            with torch.enable_grad():
+                found = (leaf, self._run.instance(leaf))
+        self._kept = dict(list(self._kept.items())[-2:]) | {z.tobytes(): found}
+        return found
+
+
+class Descent:
+    """`tilt` is added to the gradient of the cost."""
+
+    def __init__(
+        self, run: Run, designs: Designs, limits: Composite, tilt: Array, precision: float
+    ) -> None:
+        self._run = run
+        self._designs = designs
+        self._limits = limits
+        self._tilt = tilt
+        self._precision = precision
+        self._watched = np.zeros(limits.count, dtype=bool)
+
+    def from_(self, z: Array, box: tuple[Array, Array], curvature: Array) -> Reached | None:
+        """The least cost within the box, or None if the problem is undefined at z."""
+        first = self._trial(z, is_start=True)
+        if first is None:
+            return None
+        self._watch(first.quantities)
+        here = self._linearized(first)
+        radius = _WIDEST
+        price = 0.0
+        steps = itertools.count(1)
+        for _ in range(_MOST_STEPS):
+            sides = (np.maximum(box[0] - here.z, -radius), np.minimum(box[1] - here.z, radius))
+            proposed = here.step(curvature, sides, self._precision)
+            wanted = PENALTY if proposed.violation > _MET else 1.5 * proposed.multipliers.sum()
+            price = max(wanted, (price + wanted) / 2, 0.01)
+            violation = here.violation(here.trial)
+            promised = price * (violation - proposed.violation) - proposed.cost
+            is_last = promised < self._precision * max(price, 1.0)
+            if is_last and (violation < _MET / 10 or promised <= 0):
+                break
+
+            trial, achieved = self._tried(here, proposed, price)
+            if trial is not None and achieved < promised / 2:
+                # The step is tried again with the error that it showed (Fletcher's second order).
+                again = here.step(curvature, sides, self._precision, trial)
+                second, better = self._tried(here, again, price)
+                if better > achieved:
+                    trial, achieved = second, better
+            is_surprise = trial is not None and self._watch(trial.quantities)
+            length = float(np.abs(proposed.step).max())
+            if trial is not None and achieved > 0:
+                there = self._linearized(trial)
+                curvature = here.learnt(curvature, there, proposed)
+                here = there
+                self._run.show(trial.cost)
+                self._run.study.progress("inner steps", next(steps), None)
+            elif is_surprise:
+                here = self._linearized(here.trial)
+            if achieved > promised / 2:
+                radius = min(max(radius, 2 * length), _WIDEST)
+            elif achieved < promised / 10 and not is_surprise:
+                radius = length / 3
+            if is_last or radius < _NARROWEST:
+                break
+        return here.reached(first, proposed, curvature)
+
+    def _trial(self, z: Array, is_start: bool = False) -> Trial | None:
+        leaf, instance = self._designs.at(z)
+        try:
+            constraints = [part.reshape(-1) for part in instance.constraints().values()]
+            own = torch.cat([instance.cost()[None], *constraints])
+            with torch.no_grad():
+                quantities = self._limits.quantities(instance, np.arange(self._limits.count))
+        except PrecisionError:
+            if is_start:
+                raise
+            return None
+        if not own.isfinite().all() or not quantities.isfinite().all():
+            return None
+        return Trial(z, leaf, instance, own, array(quantities))
+
+    def _tried(self, here: "_Local", step: Step, price: float) -> tuple[Trial | None, float]:
+        """The design after the step, and the fall in its cost plus its priced violation."""
+        space = self._run.space
+        trial = self._trial(np.clip(here.z + step.step, space.low, space.high))
+        if trial is None:
+            return None, -np.inf
+        saving = (here.trial.cost - trial.cost - float(self._tilt @ step.step)) / here.cost_scale
+        return trial, saving + price * (here.violation(here.trial) - here.violation(trial))
+
+    def _watch(self, quantities: Array) -> bool:
+        """Linearize from now on those that are near their limits. Returns whether any is new."""
+        values, jacobian = self._limits.combine(quantities)
+        matters = (np.abs(jacobian)[values < _NEAR] > 1e-4).any(0)
+        is_new = bool((matters & ~self._watched).any())
+        if not self._watched.any():
+            self._watched[np.argsort(quantities)[:_ALWAYS_LINEARIZED]] = True
+        self._watched |= matters
+        if is_new:
+            self._watched |= quantities < np.median(quantities[matters]) + _NEAR / 2
+        return is_new
+
+    def _linearized(self, trial: Trial) -> "_Local":
+        rows = np.flatnonzero(self._watched)
+        is_free = not self._limits.costs_a_run_each
+        together = is_free or len(trial.z) < len(rows) or self._run.study.statement.is_outside
+        slopes = np.zeros((self._limits.count, len(trial.z)))
+        for block in np.array_split(rows, 1 if together else -(-len(rows) // _BLOCK)):
+            values = self._limits.quantities(trial.instance, block)
+            slopes[block] = finite_jacobian(values, trial.leaf, is_free or len(block) <= _BLOCK)
+        own = finite_jacobian(trial.own, trial.leaf)
+        return _Local(trial, self._limits, slopes, own[0] + self._tilt, own[1:])
+
+
+class _Local:
+    """The problem linearized at a design, in units in which every slope is about 1."""
+
+    def __init__(
+        self, trial: Trial, limits: Composite, slopes: Array, gradient: Array, own_slopes: Array
+    ) -> None:
+        self.trial = trial
+        self.z = trial.z
+        self._combine = limits.combine
+        self._slopes = slopes
+        self._own_slopes = own_slopes
+        self.cost_scale = max(float(np.abs(gradient).sum()), 1e-6 * abs(trial.cost)) or 1.0
+        self._gradient = gradient / self.cost_scale
+        # In logarithms, a weight's curvature in a variable is that variable's share of it.
+        self._roots = np.sqrt(np.maximum(np.abs(self._gradient), _LEAST_SHARE))
+
+        values, jacobian = self._combine(trial.quantities)
+        self._count = len(values)
+        steepness = np.r_[np.abs(jacobian) @ np.abs(slopes).sum(1), np.abs(own_slopes).sum(1)]
+        scales = np.maximum(steepness, 0.1 * np.abs(np.r_[values, array(trial.own[1:])]))
+        self._scales = np.where(scales > 0, scales, 1.0)
+
+    def violation(self, trial: Trial) -> float:
+        return float(np.max(-self._values(trial), initial=0.0))
+
+    def step(
+        self,
+        curvature: Array,
+        sides: tuple[Array, Array],
+        precision: float,
+        through: Trial | None = None,
+    ) -> Step:
+        """The best one, on a linearization that is moved to be exact `through` a trial."""
+        anchor = through or self.trial
+        own = array(anchor.own[1:])
+
+        def limits(step: Array) -> tuple[Array, Array]:
+            beyond = step - (anchor.z - self.z)
+            values, jacobian = self._combine(anchor.quantities + self._slopes @ beyond)
+            values = np.r_[values, own + self._own_slopes @ beyond]
+            slopes = np.r_[jacobian @ self._slopes, self._own_slopes]
+            return values / self._scales, slopes / self._scales[:, None]
+
+        hessian = self._roots[:, None] * curvature * self._roots
+        return best_step(self._gradient, hessian, limits, *sides, precision / 100)
+
+    def learnt(self, curvature: Array, there: "_Local", step: Step) -> Array:
+        """The curvature after a step, by BFGS with Powell's damping.
+
+        The quantities keep their weights, so the corners of the limits do not enter.
+        """
+        if step.violation > _MET:
+            return curvature
+        weights, own_weights = self._weights(step)
+        change = there._gradient * there.cost_scale / self.cost_scale - self._gradient
+        seen = self._slopes.any(1)
+        change -= (weights * seen) @ (there._slopes - self._slopes)
+        change -= own_weights @ (there._own_slopes - self._own_slopes)
+        roots = np.sqrt(self._roots * there._roots)
+        s = (there.z - self.z) * roots
+        y = change / roots
+        pulled = curvature @ s
+        expected = s @ pulled
+        if expected < 1e-14:
+            return curvature
+        if s @ y < 0.2 * expected:
+            share = 0.8 * expected / (expected - s @ y)
+            y = share * y + (1 - share) * pulled
+        updated: Array = curvature - np.outer(pulled, pulled) / expected + np.outer(y, y) / (s @ y)
+        return updated
+
+    def reached(self, first: Trial, step: Step, curvature: Array) -> Reached:
+        loosened = self._values(first) - self._values(self.trial)
+        saving = (first.cost - self.trial.cost) / self.cost_scale
+        return Reached(
+            z=self.z,
+            cost=self.trial.cost,
+            gain=abs(saving - float(step.multipliers @ loosened)),
+            is_feasible=self.violation(self.trial) < 10 * _MET,
+            limits=self._combine(self.trial.quantities)[0],
+            steepness=self._scales[: self._count],
+            multipliers=(step.multipliers / self._scales)[: self._count] * self.cost_scale,
+            weights=self._weights(step)[0] * self.cost_scale,
+            curvature=curvature,
+        )
+
+    def _values(self, trial: Trial) -> Array:
+        values: Array = np.r_[self._combine(trial.quantities)[0], array(trial.own[1:])]
+        return values / self._scales
+
+    def _weights(self, step: Step) -> tuple[Array, Array]:
+        """The multipliers of the quantities, and of the problem's own constraints."""
+        multipliers = step.multipliers / self._scales
+        jacobian = self._combine(self.trial.quantities + self._slopes @ step.step)[1]
+        return multipliers[: self._count] @ jacobian, multipliers[self._count :]
