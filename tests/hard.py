@@ -31,6 +31,20 @@ def rare_jump():
     return problem, either(sf(4.4), sf(5.5 / np.hypot(1, 0.2)))
 
 
+def hidden_extreme(kind, terms, pf):
+    """The largest load, the weakest link or the largest magnitude of `terms` independent ones."""
+    each = -np.expm1(np.log1p(-pf) / terms)
+    if kind == "gumbel":
+        loads = {"Q": tr.Gumbel(location=[100.0] * terms, scale=10)}
+        limit = stats.gumbel_r(100, 10).isf(each)
+        return tr.Problem(random=loads, response=lambda Q: Q.amax(-1), capacity=limit)
+    if kind == "weibull":
+        links = {"R": tr.Weibull(shape=[12.0] * terms, scale=500)}
+        load = stats.weibull_min(12, scale=500).ppf(each)
+        return tr.Problem(random=links, limit_state=lambda R: R.amin(-1) - load)
+    return standard(lambda u: stats.norm.isf(each / 2) - u.abs().amax(-1), terms)
+
+
 HARD = {
     "four regions": (standard(lambda u: 4.5 - u.abs().amax(-1)), either(2 * sf(4.5), 2 * sf(4.5))),
     "regions on unequal scales": (

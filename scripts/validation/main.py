@@ -14,9 +14,11 @@ from pathlib import Path
 import calculix as ccx
 import numpy as np
 import plain_models
+import regions as many_regions
 import torch
 from hard import HARD
 from known import BEAM, BEAM_PF, ten_bar_probabilities
+from natural import structures
 from torchrel.problems import get, wingbox
 
 import torchrel as tr
@@ -317,8 +319,15 @@ def calculix():
     return abs(ours / theirs - 1) < 0.03 and abs(outside.cost / own.cost - 1) < 0.003
 
 
+def regions():
+    return many_regions.judge(spread(many_regions.trial, many_regions.CASES))
+
+
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (starts, seeds, coverage, matrix, kills, calculix)}
+    sections = {
+        f.__name__: f
+        for f in (starts, seeds, coverage, regions, structures, matrix, kills, calculix)
+    }
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"unknown section {unknown.pop()!r}; choose from: {', '.join(sections)}")
     failed = [name for name in sys.argv[1:] or sections if not sections[name]()]

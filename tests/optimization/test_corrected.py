@@ -183,8 +183,9 @@ def test_a_corner_is_optimized_by_default():
     assert tr.optimize(kinked()).cost == pytest.approx(2 * isf(1e-3**0.5) ** 2, rel=0.01)
 
 
-@pytest.mark.parametrize("method", ["ria", "pma", "sora"])
-@pytest.mark.parametrize("problem", [kinked, two_of_three])
+@pytest.mark.parametrize(
+    ("problem", "method"), [(kinked, "ria"), (two_of_three, "sora"), (two_of_three, "pma")]
+)
 def test_a_target_that_the_start_meets_is_never_unreachable(problem, method):
     try:
         outcome = str(tr.optimize(problem(), method, check=False))

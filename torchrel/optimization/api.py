@@ -126,7 +126,7 @@ def _search_or_explain(run: Run, asked: Strategy, strategy: Strategy) -> Array:
         verdict = search_for_feasible(run, strategy, stuck)
     if verdict.optimum is None or not isinstance(asked, AutoStrategy):
         raise ConvergenceError(verdict.message) from None
-    run.note(f"Method {strategy.name!r} was stuck, so 'sora-corrected' went on from another start.")
+    run.note("The search was stuck, so corrected SORA went on from another start.")
     return verdict.optimum
 
 

@@ -42,7 +42,8 @@ def factored_design(run: Run, z: Array, recorded: bool = False) -> Solution:
 
 def quick_factored_design(run: Run, z: Array) -> Solution:
     """The same for a start, in a tenth of the designs where the modes are many."""
-    if len(run.goals.modes) <= _FEW_MODES or not run.has_default_driver:
+    is_small = len(run.goals.modes) <= _FEW_MODES and len(z) <= _FEW_MODES
+    if is_small or not run.has_default_driver:
         return factored_design(run, z)
     knees = knees_of(run.first)
 

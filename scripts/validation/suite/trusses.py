@@ -1,5 +1,6 @@
 """Trusses, in N and m unless they say otherwise."""
 
+import itertools
 import math
 
 import torchrel as tr
@@ -149,4 +150,132 @@ def tall_mast():
     )
 
 
-ALL = [ten_bar_sway, pratt_bridge, seventy_two_bar, tall_mast]
+def roof_grid():
+    """288 members, 12 variables: a double-layer grid under drifted snow. A fixed yield stress."""
+    n = 6
+    nodes = {("top", i, j): (3.0 * i, 3.0 * j, 1.6) for i in range(n + 1) for j in range(n + 1)}
+    nodes |= {("low", i, j): (3.0 * i + 1.5, 3.0 * j + 1.5, 0) for i in range(n) for j in range(n)}
+    bars = []
+    group = []
+    for a, b in itertools.combinations(nodes, 2):
+        if math.dist(nodes[a], nodes[b]) < 3.01:
+            from_middle = max(abs(nodes[a][d] + nodes[b][d] - 3 * n) / 2 for d in (0, 1))
+            layer = 2 if a[0] != b[0] else a[0] == "low"
+            bars.append((a, b))
+            group.append(4 * layer + min(int(from_middle / 2.3), 3))
+    edge = [node for node in nodes if node[0] == "top" and {0, n} & {*node[1:]}]
+    truss = Truss(nodes, bars, dict.fromkeys(edge, "z") | {edge[0]: "xyz", edge[-1]: "yz"})
+
+    def response(A, dead, snow, drift, E):
+        loads = {
+            ("top", i, j): (0, 0, -9 * (dead + snow * (1 + drift * (2 * i / n - 1))))
+            for i in range(1, n)
+            for j in range(1, n)
+        }
+        state = truss.solve(area=A[group], modulus=E[:, None], loads=loads)
+        euler = math.pi**2 * E[:, None] * 0.8 * A[group] / truss.lengths**2
+        return {
+            "yield": state.stress.abs(),
+            "buckling": -state.stress / euler,
+            "sag": -state.displacement[..., 2].amin(-1),
+        }
+
+    return tr.Problem(
+        design={"A": tr.Design([1.5e-3] * 12, bounds=(1e-4, 8e-3))},
+        random={
+            "dead": tr.Normal(mean=700, cov=0.1),
+            "snow": tr.Gumbel(mean=600, cov=0.35),
+            "drift": tr.Uniform(low=-0.6, high=0.6),
+            "E": tr.LogNormal(mean=205e9, cov=0.04),
+        },
+        response=response,
+        capacity={"yield": 275e6, "buckling": tr.LogNormal(mean=1, cov=0.1), "sag": 0.12},
+        cost=lambda A: 7850 * (A[group] * truss.lengths).sum(),
+        targets=[tr.Target(beta=4.2)],
+    )
+
+
+def shaped_crane():
+    """25 members, 30 variables, five of them depths. Areas scatter; written as limit states."""
+    bays = 5
+    labels = [(i, side) for i in range(bays + 1) for side in (0, 1)]
+    bars = [((i, a), (i + 1, b)) for i in range(bays) for a in (0, 1) for b in (0, 1)]
+    bars += [((i, 0), (i, 1)) for i in range(1, bays + 1)]
+    truss = Truss(
+        {(i, s): (2.0 * i, -2.0 * s) for i, s in labels}, bars, {(0, 0): "xy", (0, 1): "xy"}
+    )
+
+    def placed(depth):
+        nodes = truss.nodes.clone()
+        nodes[3::2, 1] = -depth
+        return nodes
+
+    def limit_state(A, depth, hook, side, built, fy):
+        state = truss.solve(
+            area=A * built, modulus=210e9, loads={(bays, 0): (side, -hook)}, nodes=placed(depth)
+        )
+        return {
+            "yield": fy[:, None] - state.stress.abs(),
+            "tip": 0.09 + state.displacement[:, truss.node((bays, 0)), 1],
+        }
+
+    def weight(A, depth):
+        start, end = placed(depth)[truss.elements].unbind(1)
+        return 7850 * A @ (end - start).norm(dim=1)
+
+    return tr.Problem(
+        design={
+            "A": tr.Design([2e-3] * len(bars), bounds=(1e-4, 1e-2)),
+            "depth": tr.Design([2.0] * bays, bounds=(0.4, 3)),
+        },
+        random={
+            "hook": tr.Gumbel(mean=60e3, cov=0.15),
+            "side": tr.Normal(mean=0, std=15e3),
+            "built": tr.Normal(mean=[1.0] * len(bars), std=0.03),
+            "fy": tr.LogNormal(mean=355e6, cov=0.06),
+        },
+        limit_state=limit_state,
+        cost=weight,
+        targets=[tr.Target(beta=4.5)],
+    )
+
+
+def star_dome():
+    """24 members, 24 variables. Correlated loads; a strength and a modulus for each member."""
+    nodes = [(0.0, 0.0, 3.2)]
+    for radius, height, turn in ((5, 2.4, 0), (10, 0, 0.5)):
+        angles = [(k + turn) * math.pi / 3 for k in range(6)]
+        nodes += [(radius * math.cos(a), radius * math.sin(a), height) for a in angles]
+    bars = [(0, 1 + k) for k in range(6)] + [(1 + k, 1 + (k + 1) % 6) for k in range(6)]
+    bars += [(1 + k, 7 + (k - back) % 6) for k in range(6) for back in (0, 1)]
+    truss = Truss(nodes, bars, dict.fromkeys(range(7, 13), "xyz"))
+
+    def response(A, P, E):
+        state = truss.solve(area=A, modulus=E, loads={k: (0, 0, -P[:, k]) for k in range(7)})
+        return {
+            "yield": state.stress.abs(),
+            "buckling": -state.force * truss.lengths**2 / (math.pi**2 * E * 1.2 * A**2),
+        }
+
+    return tr.Problem(
+        design={"A": tr.Design([3e-3] * 24, bounds=(1e-4, 2e-2))},
+        random={
+            "P": tr.LogNormal(mean=[30e3] * 7, cov=0.25),
+            "E": tr.Normal(mean=[70e9] * 24, cov=0.06),
+        },
+        dependence=tr.Nataf("P", correlation=0.7),
+        response=response,
+        capacity={
+            "yield": tr.Weibull(mean=240e6, cov=0.08),
+            "buckling": tr.LogNormal(mean=0.9, cov=0.08),
+        },
+        cost=lambda A: 2700 * A @ truss.lengths,
+        targets=[tr.Target(beta=2.5)],
+        safety_factor=1.5,
+    )
+
+
+ALL = [
+    *(ten_bar_sway, pratt_bridge, seventy_two_bar, tall_mast),
+    *(roof_grid, shaped_crane, star_dome),
+]

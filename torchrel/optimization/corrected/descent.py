@@ -6,7 +6,6 @@ supplies the rest of the curvature (Fletcher 1982). So the model is evaluated at
 designs, where a general optimizer needs hundreds to learn the corners.
 """
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -17,13 +16,17 @@ from torch import Tensor
 from torchrel.analysis.surfaces import Array, Index, array
 from torchrel.engine.study import Instance
 from torchrel.errors import PrecisionError
+from torchrel.optimization.corrected.cuts import Cuts, kinks
 from torchrel.optimization.corrected.step import PENALTY, Step, best_step
 from torchrel.optimization.derivatives import finite_jacobian
 from torchrel.optimization.run import Run
 
 _WIDEST = 0.7  # the largest step: a factor of two in a size
 _NARROWEST = 1e-4
-_MOST_STEPS = 80
+_MOST_STEPS = 60
+_STEPS_A_VARIABLE = 4  # more, since each may have a kink to find
+_MOST_CUTS_AT_ONCE = 8
+_LEAST_PRICE = 2.0  # of a violation; scaling every size up mends one at a price of about 1
 _MET = 1e-4  # a violation, as a distance in the design, that counts as none
 _LEAST_SHARE = 0.002  # of the cost, for a variable's first curvature
 _ALWAYS_LINEARIZED = 96  # quantities; of more, only the nearest to their limits are
@@ -75,6 +78,7 @@ class Reached:
     weights: Array
     """The cost of a unit of each quantity."""
     curvature: Array
+    cuts: Cuts
 
 
 def first_curvature(count: int) -> Array:
@@ -112,49 +116,56 @@ class Descent:
         self._precision = precision
         self._watched = np.zeros(limits.count, dtype=bool)
 
-    def from_(self, z: Array, box: tuple[Array, Array], curvature: Array) -> Reached | None:
+    def from_(
+        self, z: Array, box: tuple[Array, Array], curvature: Array, cuts: Cuts | None = None
+    ) -> Reached | None:
         """The least cost within the box, or None if the problem is undefined at z."""
         first = self._trial(z, is_start=True)
         if first is None:
             return None
         self._watch(first.quantities)
-        here = self._linearized(first)
+        here = self._linearized(first, Cuts.none(len(z)) if cuts is None else cuts)
         radius = _WIDEST
         price = 0.0
-        steps = itertools.count(1)
-        for _ in range(_MOST_STEPS):
+        met_a_kink = False
+        for number in range(_MOST_STEPS + _STEPS_A_VARIABLE * len(z)):
+            self._run.study.progress("inner steps", number + 1, None)
             sides = (np.maximum(box[0] - here.z, -radius), np.minimum(box[1] - here.z, radius))
             proposed = here.step(curvature, sides, self._precision)
             wanted = PENALTY if proposed.violation > _MET else 1.5 * proposed.multipliers.sum()
-            price = max(wanted, (price + wanted) / 2, 0.01)
+            price = max(wanted, (price + wanted) / 2, _LEAST_PRICE)
             violation = here.violation(here.trial)
             promised = price * (violation - proposed.violation) - proposed.cost
-            is_last = promised < self._precision * max(price, 1.0)
-            if is_last and (violation < _MET / 10 or promised <= 0):
+            is_slight = promised < self._precision * price / _LEAST_PRICE
+            if is_slight and (violation < _MET / 10 or promised <= 0):
                 break
 
             trial, achieved = self._tried(here, proposed, price)
-            if trial is not None and achieved < promised / 2:
+            if trial is not None and achieved < promised / 2 and not met_a_kink:
                 # The step is tried again with the error that it showed (Fletcher's second order).
                 again = here.step(curvature, sides, self._precision, trial)
                 second, better = self._tried(here, again, price)
-                if better > achieved:
-                    trial, achieved = second, better
+                if better > max(achieved, 0):
+                    trial = second
+                    achieved = better
             is_surprise = trial is not None and self._watch(trial.quantities)
-            length = float(np.abs(proposed.step).max())
+            before = here
             if trial is not None and achieved > 0:
-                there = self._linearized(trial)
-                curvature = here.learnt(curvature, there, proposed)
-                here = there
+                here = self._linearized(trial, here.cuts)
+                met_a_kink = here.takes_cuts_from(before)
+                curvature = before.learnt(curvature, here, proposed)
                 self._run.show(trial.cost)
-                self._run.study.progress("inner steps", next(steps), None)
-            elif is_surprise:
-                here = self._linearized(here.trial)
+            elif trial is not None:
+                here = self._linearized(here.trial, here.cuts) if is_surprise else here
+                rows = here.overrated(trial)
+                met_a_kink = here.adds_cuts(trial, self._slopes(trial, rows))
+
+            length = float(np.abs(proposed.step).max())
             if achieved > promised / 2:
                 radius = min(max(radius, 2 * length), _WIDEST)
             elif achieved < promised / 10 and not is_surprise:
-                radius = length / 3
-            if is_last or radius < _NARROWEST:
+                radius = 0.9 * radius if met_a_kink else length / 3
+            if (is_slight and achieved > 0) or radius < _NARROWEST:
                 break
         return here.reached(first, proposed, curvature)
 
@@ -194,24 +205,37 @@ class Descent:
             self._watched |= quantities < np.median(quantities[matters]) + _NEAR / 2
         return is_new
 
-    def _linearized(self, trial: Trial) -> "_Local":
-        rows = np.flatnonzero(self._watched)
+    def _linearized(self, trial: Trial, cuts: Cuts) -> "_Local":
+        slopes = self._slopes(trial, np.flatnonzero(self._watched))
+        own = finite_jacobian(trial.own, trial.leaf)
+        return _Local(trial, self._limits, slopes, own[0] + self._tilt, own[1:], cuts)
+
+    def _slopes(self, trial: Trial, rows: Index) -> Array:
+        """[quantities, variables], with zeros for all but the `rows`."""
+        slopes = np.zeros((self._limits.count, len(trial.z)))
+        if not len(rows):
+            return slopes
         is_free = not self._limits.costs_a_run_each
         together = is_free or len(trial.z) < len(rows) or self._run.study.statement.is_outside
-        slopes = np.zeros((self._limits.count, len(trial.z)))
         for block in np.array_split(rows, 1 if together else -(-len(rows) // _BLOCK)):
             values = self._limits.quantities(trial.instance, block)
             slopes[block] = finite_jacobian(values, trial.leaf, is_free or len(block) <= _BLOCK)
-        own = finite_jacobian(trial.own, trial.leaf)
-        return _Local(trial, self._limits, slopes, own[0] + self._tilt, own[1:])
+        return slopes
 
 
 class _Local:
     """The problem linearized at a design, in units in which every slope is about 1."""
 
     def __init__(
-        self, trial: Trial, limits: Composite, slopes: Array, gradient: Array, own_slopes: Array
+        self,
+        trial: Trial,
+        limits: Composite,
+        slopes: Array,
+        gradient: Array,
+        own_slopes: Array,
+        cuts: Cuts,
     ) -> None:
+        self.cuts = cuts
         self.trial = trial
         self.z = trial.z
         self._combine = limits.combine
@@ -239,18 +263,48 @@ class _Local:
         through: Trial | None = None,
     ) -> Step:
         """The best one, on a linearization that is moved to be exact `through` a trial."""
-        anchor = through or self.trial
-        own = array(anchor.own[1:])
+        quantities = self.trial.quantities
+        own = array(self.trial.own[1:])
+        if through is not None:
+            quantities = through.quantities - self._changes(through.z - self.z)[0]
+            own = array(through.own[1:]) - self._own_slopes @ (through.z - self.z)
 
         def limits(step: Array) -> tuple[Array, Array]:
-            beyond = step - (anchor.z - self.z)
-            values, jacobian = self._combine(anchor.quantities + self._slopes @ beyond)
-            values = np.r_[values, own + self._own_slopes @ beyond]
-            slopes = np.r_[jacobian @ self._slopes, self._own_slopes]
+            changes, slopes = self._changes(step)
+            values, jacobian = self._combine(quantities + changes)
+            values = np.r_[values, own + self._own_slopes @ step]
+            slopes = np.r_[jacobian @ slopes, self._own_slopes]
             return values / self._scales, slopes / self._scales[:, None]
 
         hessian = self._roots[:, None] * curvature * self._roots
         return best_step(self._gradient, hessian, limits, *sides, precision / 100)
+
+    def overrated(self, trial: Trial) -> Index:
+        """The few quantities whose fall below their prediction harmed the trial the most."""
+        predicted = self.trial.quantities + self._changes(trial.z - self.z)[0]
+        values, jacobian = self._combine(trial.quantities)
+        harm = jacobian[values < 0].sum(0) * (predicted - trial.quantities)
+        worst = np.argsort(-harm)[:_MOST_CUTS_AT_ONCE]
+        return np.extract(harm[worst] > max(harm.max() / 10, 0), worst)
+
+    def adds_cuts(self, trial: Trial, slopes: Array) -> bool:
+        """Keep the `slopes` at another design where they show a kink. Returns whether any did."""
+        step = trial.z - self.z
+        rows = np.flatnonzero(kinks(self._slopes, slopes, step))
+        theirs = Cuts(rows, np.zeros(len(rows)), slopes[rows])
+        self.cuts = self.cuts.joined(theirs.moved(-step, self.trial.quantities - trial.quantities))
+        return bool(len(rows))
+
+    def takes_cuts_from(self, before: "_Local") -> bool:
+        """After a step. Returns whether it crossed a kink that matters."""
+        change = self.trial.quantities - before.trial.quantities
+        self.cuts = before.cuts.moved(self.z - before.z, change)
+        values, jacobian = self._combine(self.trial.quantities)
+        matters = np.abs(jacobian)[values < _NEAR / 2].sum(0) > 0.01
+        return self.adds_cuts(before.trial, before._slopes * matters[:, None])
+
+    def _changes(self, step: Array) -> tuple[Array, Array]:
+        return self.cuts.changes(self._slopes, step)
 
     def learnt(self, curvature: Array, there: "_Local", step: Step) -> Array:
         """The curvature after a step, by BFGS with Powell's damping.
@@ -261,7 +315,7 @@ class _Local:
             return curvature
         weights, own_weights = self._weights(step)
         change = there._gradient * there.cost_scale / self.cost_scale - self._gradient
-        seen = self._slopes.any(1)
+        seen = self._slopes.any(1) & ~kinks(self._slopes, there._slopes, there.z - self.z)
         change -= (weights * seen) @ (there._slopes - self._slopes)
         change -= own_weights @ (there._own_slopes - self._own_slopes)
         roots = np.sqrt(self._roots * there._roots)
@@ -290,6 +344,7 @@ class _Local:
             multipliers=(step.multipliers / self._scales)[: self._count] * self.cost_scale,
             weights=self._weights(step)[0] * self.cost_scale,
             curvature=curvature,
+            cuts=self.cuts,
         )
 
     def _values(self, trial: Trial) -> Array:
@@ -299,5 +354,5 @@ class _Local:
     def _weights(self, step: Step) -> tuple[Array, Array]:
         """The multipliers of the quantities, and of the problem's own constraints."""
         multipliers = step.multipliers / self._scales
-        jacobian = self._combine(self.trial.quantities + self._slopes @ step.step)[1]
+        jacobian = self._combine(self.trial.quantities + self._changes(step.step)[0])[1]
         return multipliers[: self._count] @ jacobian, multipliers[self._count :]

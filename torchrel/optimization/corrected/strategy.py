@@ -1,5 +1,6 @@
 """The cycles of corrected SORA."""
 
+import dataclasses
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,6 +13,7 @@ from torchrel.engine.altered import Smoothed
 from torchrel.engine.study import Instance
 from torchrel.optimization.assessor import Sampled, assess, fine_error
 from torchrel.optimization.corrected import corrections
+from torchrel.optimization.corrected.cuts import Cuts
 from torchrel.optimization.corrected.descent import (
     Composite,
     Descent,
@@ -60,6 +62,7 @@ class SoraCorrected(Sampled):
         count = len(z)
         fresh = Cycles(z=z, last_step=np.zeros(count), tilt=np.zeros(count))
         fresh.curvature = first_curvature(count)
+        fresh.cuts = Cuts.none(count)
         fresh.shifts = np.zeros(len(run.goals.limits))
         own = run.remembered(self.name, fresh)
         search = _Search(self, run, own)
@@ -84,6 +87,8 @@ class Cycles:
     """What sampling adds to the gradient of the Lagrangian."""
     curvature: Array = field(default_factory=lambda: np.zeros(0))
     planes: Planes = field(default_factory=Planes.none)
+    cuts: Cuts = field(default_factory=lambda: Cuts.none(0))
+    """By mode, since the planes are new in each cycle."""
     offsets: Array = field(default_factory=lambda: np.zeros(0))
     """What sampling adds to each plane's β."""
     shifts: Array = field(default_factory=lambda: np.zeros(0))
@@ -218,13 +223,15 @@ class _Search:
             return np.inf
         own.shifts = true - believed
         if not is_landing:
+            # At a kink a plane's slope is one side's, so it cannot be compared with the samples'.
+            is_kinked = np.isin(own.planes.modes, own.cuts.owners[own.cuts.excess < _FORM_ERROR])
             own.tilt = corrections.tilt(
                 run,
                 self._designs.at(own.z),
                 model,
                 own.planes,
                 beta + own.offsets,
-                own.offsets,
+                np.where(is_kinked, 0.0, own.offsets),
                 tally,
                 own.multipliers,
             )
@@ -244,6 +251,8 @@ class _Search:
         limits = Composite(len(own.planes), lambda at, rows: own.planes[rows].betas(at), combine)
         precision = self._tolerance / (8 if own.total == 0 else 80)
         descent = Descent(run, self._designs, limits, own.tilt, precision)
+        nearest = np.searchsorted(own.planes.modes, own.cuts.owners)  # each mode's first plane
+        cuts = dataclasses.replace(own.cuts, owners=nearest)
         reach = own.reach
         if own.stage == LANDING:  # enough to undo the error, but not to wander
             reach = (2 * error + _SMALL_CORRECTION / 4) / own.steepness
@@ -252,7 +261,7 @@ class _Search:
                 np.maximum(run.space.low, own.z - reach),
                 np.minimum(run.space.high, own.z + reach),
             )
-            reached = descent.from_(own.z, box, own.curvature)
+            reached = descent.from_(own.z, box, own.curvature, cuts)
             if reached is None or reached.is_feasible or reach > 1:
                 return reached
             reach *= 4  # the targets come before the move limits
@@ -266,6 +275,10 @@ class _Search:
         own.last_step = step
         own.moved += length
         own.curvature = reached.curvature
+        modes = own.planes.modes
+        owners = reached.cuts.owners
+        of_first = reached.cuts[np.searchsorted(modes, modes[owners]) == owners]
+        own.cuts = dataclasses.replace(of_first, owners=modes[of_first.owners])
         own.multipliers = reached.multipliers
         binding = reached.limits < reached.limits.min() + _SMALL_CORRECTION
         own.steepness = float(reached.steepness[binding].min())
