@@ -1,6 +1,7 @@
 """Models in plain Python, in a module that worker processes can import."""
 
 import os
+import time
 from pathlib import Path
 
 import torchrel as tr
@@ -23,6 +24,14 @@ def beam_gradient(**inputs):
 
 def crash(x):
     os._exit(1)
+
+
+def slow_but_one(log, x):
+    """Fails at once on a few inputs, while other runs are under way."""
+    with open(log, "a") as file:
+        file.write(".")
+    time.sleep(0.3 * (x < 0.3))
+    return 1 / (x < 0.3)
 
 
 def problem(folder):

@@ -75,18 +75,12 @@ def test_a_stored_checkpoint_resumes(tmp_path):
     )
 
 
-def doubled(x):
-    return 2 * x
-
-
-def test_a_stored_journal_answers_for_its_model(tmp_path, monkeypatch):
-    box = tr.BlackBox(doubled, journal=shutil.copy(STORED / "journal-1.sqlite", tmp_path))
-    monkeypatch.setattr("torchrel.model.runs.attempt", None)  # any true run would raise
-    found = tr.analyze(
-        tr.Problem(random={"x": 1.5}, response=box, capacity=tr.Normal(mean=3, std=1)),
-        "conditional",
-    )
-    assert found.pf.item() == 0.5
+@pytest.mark.parametrize(("version", "runs"), [(None, 1), ("408b6e6323fde74b", 0)])
+def test_a_stored_journal_answers_for_its_model(tmp_path, version, runs):
+    calls, path = [], shutil.copy(STORED / "journal-1.sqlite", tmp_path)
+    box = tr.BlackBox(lambda x: calls.append(x) or 2 * x, journal=path, version=version)
+    problem = tr.Problem(random={"x": 1.5}, response=box, capacity=tr.Normal(mean=3, std=1))
+    assert tr.analyze(problem, "conditional").pf.item() == 0.5 and len(calls) == runs
 
 
 @pytest.mark.parametrize("layer", LAYERS)

@@ -1,6 +1,8 @@
 import csv
+import itertools
 import zipfile
 
+import numpy as np
 import openpyxl
 import pytest
 from torchrel.problems.ten_bar import TRUSS
@@ -172,3 +174,77 @@ def test_names_written_to_csv_stay_text(tmp_path):
             ["'007", "2"],
             ["a,b", "3"],
         ]
+
+
+SAMPLES = [1302.0, 1355.0, 1289.0, 1340.0, 1318.0, 1371.0, 1296.0, 1333.0]
+
+
+def rows(form):
+    return "".join(form.format(n, value) + "\n" for n, value in enumerate(SAMPLES, 1))
+
+
+def fitted(tmp_path, content, column="strength"):
+    (path := tmp_path / "data.txt").write_text(content)
+    return tr.fit(path, column)
+
+
+@pytest.mark.parametrize(
+    ("content", "column"),
+    [
+        ("# strength modulus\n" + rows("{1:.18e} 7e4"), "strength"),
+        ("#strength modulus\n" + rows("{1} 7e4"), "strength"),
+        ("load [kN] strength [N / mm2] id\n" + rows("12 {1} {0}"), "strength"),
+        ('"max load" strength\n' + rows("12 {1}"), "strength"),
+        ('"strength" "modulus"\n' + rows('"{0}" {1} 70'), "strength"),
+        ('"strength","modulus"\n' + rows('"{0}",{1},70'), "strength"),
+        ("id,strength\n-,MPa\n" + rows("{0},{1}"), "strength"),
+        ("id,strength\n,[MPa]\n" + rows("S{0},{1}"), None),
+        (rows("{1}"), None),
+        ("id,strength\n" + rows("S{0},{1}").replace("S8", "S7b").replace("S5", "\nS5"), None),
+    ],
+)
+def test_shapes_that_programs_write(tmp_path, content, column):
+    assert fitted(tmp_path, content, column).values.tolist() == sorted(SAMPLES)
+
+
+@pytest.mark.parametrize(
+    ("content", "column", "words"),
+    [
+        ("max load strength\n" + rows("12 {1}"), "strength", "3 names in its header but 2"),
+        ("max load strength\n" + rows("12 50{0}"), None, "one number or several"),
+        ("id,load,strength\n" + rows("{0},{1}"), "load", "3 names in its header but 2"),
+        ("strength modulus\n" + rows("{1} 70") + "70\n", "strength", "2 names in its header but 1"),
+        (rows("{0},5"), None, "one number or two"),
+        ("id,strength\n" + rows("{0},{1}") + "CV [%],4.9\n", "strength", "row 10.*label 'CV"),
+        ("id,strength\n" + rows("A-{0},{1}") + "B-basis,1250\n", "strength", "row 10.*no sample"),
+        ("strength\n" + rows("{1}") + "\n1325.5\n29.2\n", None, "row 11.*no sample"),
+        ("strength\n" + rows("{1}") + "1326\n29.2\n", None, "row 10.*mean of the rows above"),
+        ("strength\n" + rows("{1}") + "\n4.9\n", None, "row 11.*follows an empty row"),
+        ("id,strength\nA,n/a\n" + rows("{0},{1}"), "strength", "'n/a' is not a number"),
+    ],
+)
+def test_shapes_that_would_mislead(tmp_path, content, column, words):
+    with pytest.raises(tr.InputError, match=words):
+        fitted(tmp_path, content, column)
+
+
+def test_plain_samples_are_seldom_taken_for_a_footer(tmp_path):
+    for seed, digits in itertools.product(range(100), (0, 2)):
+        values = np.random.default_rng(seed).normal(500, 25, 5 + seed % 20).round(digits)
+        (path := tmp_path / "plain.csv").write_text("x\n" + "\n".join(map(str, values)))
+        assert DataTable(path).numbers("x").tolist() == values.tolist()
+
+
+def test_an_outlier_is_named_with_its_row(tmp_path):
+    content = "strength\n" + rows("{1}").replace("1289.0", "128.9")
+    assert "128.9 (row 4)" in str(fitted(tmp_path, content))
+    assert "outliers, far" not in str(fitted(tmp_path, "strength\n" + rows("{1}")))
+
+
+def test_a_tables_nodes_are_found_by_their_own_labels(tmp_path):
+    (nodes := tmp_path / "n").write_text("node x y fixed\n- m m\nA 0 0 xy\nB 2 0 xy\nD 1 1\n")
+    (members := tmp_path / "m").write_text("start,end\nA,D\nB,D\n")
+    truss = tr.structures.Truss.from_tables(nodes, members)
+    for label in "Dd":
+        force = truss.solve(area=1, modulus=1, loads={label: (0, 2**0.5)}).force
+        assert force.tolist() == pytest.approx([1, 1])

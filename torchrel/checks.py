@@ -66,6 +66,8 @@ def real_tensor(value: Any, name: str) -> Tensor:
     """`value` as a float64 tensor. A tensor keeps its device and its gradient."""
     if isinstance(value, Tensor):
         return value if value.dtype == torch.float64 else value.to(torch.float64)
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries; drop them with .compressed(), or fill them")
     try:
         if isinstance(value, list | tuple) and any(
             isinstance(v, Tensor | np.ndarray) for v in value
@@ -77,6 +79,11 @@ def real_tensor(value: Any, name: str) -> Tensor:
     except (TypeError, ValueError, RuntimeError):
         shown = repr(value)[:60]
         raise InputError(f"{name} must be a number or a list of numbers, not {shown}") from None
+
+
+def unmasked(values: Any) -> Any:
+    """A flat list of samples, without those that a NumPy mask hides."""
+    return values.compressed() if np.ma.isMaskedArray(values) and values.ndim == 1 else values
 
 
 def unbatched(value: Tensor) -> Tensor:

@@ -2,9 +2,12 @@
 
 import html
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, SupportsFloat
+
+_SPELT = {"≤": "<=", "≥": ">=", "β": "beta", "σ": "sigma", "×": "x", "±": "+/-", "√": "sqrt"}
 
 
 def number(value: SupportsFloat | None, digits: int = 6) -> str:
@@ -16,6 +19,15 @@ def number(value: SupportsFloat | None, digits: int = 6) -> str:
 def probability(value: SupportsFloat, digits: int = 4) -> str:
     x = float(_plain(value))
     return "-" if math.isnan(x) else "0" if x == 0 else f"{x:.{digits - 1}e}"
+
+
+def encodable(text: str, stream: Any) -> str:
+    """With the symbols spelt out that the stream's encoding lacks, as Windows' pipes do."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    if text.isascii():
+        return text
+    spelt = (c if c.encode(encoding, "ignore") else _SPELT.get(c, ascii(c)[1:-1]) for c in text)
+    return "".join(spelt)
 
 
 def _plain(value: Any) -> Any:
@@ -63,7 +75,8 @@ class Printable:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return "\n\n".join(b if isinstance(b, str) else b.text() for b in self._blocks() if b)
+        blocks = (b if isinstance(b, str) else b.text() for b in self._blocks() if b)
+        return encodable("\n\n".join(blocks), sys.stdout)
 
     def _repr_html_(self) -> str:
         return "".join(

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import itertools
 import re
 import zipfile
 from collections.abc import Iterator
@@ -18,6 +19,10 @@ Line = tuple[int, list[Cell]]
 LARGEST = 256 * 2**20
 """Bytes of text, or of an xlsx file once unpacked: some ten million numbers."""
 SPACES = " "
+_SPECIAL = re.compile(r'["#%(\[]')
+_UNIT = r"(?:\[[^\]]*\]|\([^)]*\))"
+_WORD = re.compile(rf'"([^"]*)"(?!\S)|{_UNIT}(?!\S)|(?:{_UNIT}|\S)+(?:\s+{_UNIT}(?!\S))*')
+
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -47,6 +52,16 @@ class Sheet:
             if cells:
                 yield number, cells
 
+    def widest(self, after: int) -> int:
+        """The most cells, empty ones too, in any row after the one with the number `after`."""
+        return max((len(cells) for number, cells in self._split() if number > after), default=0)
+
+    def quotes_first_cell(self, number: int) -> bool:
+        if not isinstance(self.source, str):
+            return False
+        line = next(itertools.islice(io.StringIO(self.source, newline=None), number - 1, None), "")
+        return line.lstrip().startswith('"')
+
     def _split(self) -> Iterator[Line]:
         if not isinstance(self.source, str):
             yield from self.source
@@ -54,7 +69,7 @@ class Sheet:
         text = io.StringIO(self.source, newline=None)
         if self.delimiter == SPACES:
             for number, line in enumerate(text, 1):
-                yield number, list(line.split())
+                yield number, list(_words(line))
             return
         reader, number = (
             csv.reader(text, delimiter=self.delimiter or "\x1f", skipinitialspace=True),
@@ -73,6 +88,14 @@ class Sheet:
             raise InputError(
                 f"{self.name}, row {number}: {error}; look for a quotation mark that is not closed"
             ) from None
+
+
+def _words(line: str) -> list[str]:
+    """A line's cells between spaces, but not those within quotes or before a unit in brackets."""
+    if not _SPECIAL.search(line):
+        return line.split()
+    found = _WORD.finditer(re.sub(r"^\s*[#%]+", "", line))  # as numpy.savetxt marks its header
+    return [word[0] if word[1] is None else word[1] for word in found]
 
 
 def _swallows_rows(cells: list[str], delimiter: str | None) -> bool:

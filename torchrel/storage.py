@@ -18,6 +18,8 @@ from torchrel.errors import StorageError
 
 FilePath = str | os.PathLike[str]
 
+_MOST_DEPTH = 64  # of lists and objects; ours reach about ten
+
 RESULT_FILES = (
     *("result.json", "report.html", "design.csv", "probabilities.csv", "history.csv"),
     *("structure.png", "structure.vtu", "structure.csv"),
@@ -48,13 +50,36 @@ def write_atomically(path: FilePath, content: str | bytes, *, overwrite: bool) -
         ) from error
 
 
+def remove(path: Path) -> None:
+    try:
+        path.unlink(missing_ok=True)
+    except OSError as error:
+        raise StorageError(
+            f"cannot remove {path}, which an earlier result left: {error.strerror}; close or "
+            "remove it, or choose another place"
+        ) from None
+
+
+def _is_too_deep(data: Any) -> bool:
+    level = [data]
+    for _ in range(_MOST_DEPTH):
+        inner = (item.values() if isinstance(item, dict) else item for item in level)
+        level = [part for parts in inner for part in parts if isinstance(part, dict | list)]
+    return bool(level)
+
+
 def read_document(path: FilePath, kinds: Mapping[str, int]) -> dict[str, Any]:
     """A stored JSON object. `kinds` maps each accepted format to its newest known version."""
     wanted = " or ".join(kinds)
+    too_deep = StorageError(
+        f"{path} is nested more than {_MOST_DEPTH} deep, so it is no {wanted}; check the path"
+    )
     try:
         data = json.loads(Path(path).read_bytes())
     except OSError as error:
         raise StorageError(f"cannot read {path}: {error.strerror}; check the path") from None
+    except RecursionError:
+        raise too_deep from None
     except ValueError:
         raise StorageError(
             f"{path} is cut short or is not JSON, so it is no {wanted}; "
@@ -62,6 +87,8 @@ def read_document(path: FilePath, kinds: Mapping[str, int]) -> dict[str, Any]:
         ) from None
     if not isinstance(data, dict) or str(data.get("format")) not in kinds:
         raise StorageError(f"{path} is not a {wanted}; check the path")
+    if _is_too_deep(data):
+        raise too_deep
     if data.get("version") not in range(1, kinds[data["format"]] + 1):
         raise StorageError(
             f"{path} has format version {data.get('version')}, which this torchrel does not know; "

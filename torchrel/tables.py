@@ -13,19 +13,19 @@ import numpy as np
 
 from torchrel.checks import one_of, suggest
 from torchrel.errors import InputError
+from torchrel.footers import find_footer
 from torchrel.numerals import readings
-from torchrel.sheets import Cell, Line, Sheet, sheets_of
+from torchrel.sheets import SPACES, Cell, Line, Sheet, sheets_of
 from torchrel.storage import FilePath, write_atomically
 
 _SEARCHED = 200  # rows in which the header must stand
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "mac_roman", "cp850", "cp932", "gbk")
-_SUMMARY = re.compile(
-    r"(grand |sub ?)?(totals?|sum|summe|gesamt|mean|average|avg|mittelwert|moyenne|median"
-    r"|std\.? ?dev\w*|min(imum)?|max(imum)?|count)\W*"
-)
+_MISSING = re.compile(r"n/?a|nan|null|none|[-+]?inf\w*|#.*|err\w*|fail\w*|missing|.*\d{3}.*|[<>].*")
+_LONGEST_UNIT = 16
+_UNNAMED = "data"
 
 
-def _plain(name: Cell) -> str:
+def plain_name(name: Cell) -> str:
     """A name without its letter case and spacing."""
     text = f"{name:.15g}" if isinstance(name, float) else name
     return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", text).casefold()).strip(" #'\"")
@@ -36,7 +36,7 @@ def _spellings(cell: Cell) -> set[str]:
     texts = {cell}
     if isinstance(cell, str) and not cell.isascii() and max(cell) < "\u0100":
         texts |= {cell.encode("latin-1").decode(page, "replace") for page in _CODE_PAGES}
-    names = {_plain(text) for text in texts}
+    names = {plain_name(text) for text in texts}
     return names | {re.sub(r" ?[(\[].*[)\]]$", "", name) for name in names}
 
 
@@ -51,6 +51,7 @@ class DataTable:
         sheet: the worksheet, if several have those columns.
         decimal: "." or ",", for numbers such as 1,234 where the file does not show which.
         encoding: of a text file whose names come out wrong.
+        has_numbers: whether every row holds a number, so that one with none can be the units.
 
     Attributes:
         notes: every row that was left out, and why.
@@ -64,22 +65,53 @@ class DataTable:
         sheet: str | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
+        has_numbers: bool = True,
     ) -> None:
         self.path, self.notes = Path(path), list[str]()
         self._decimal = None if decimal is None else one_of(decimal, "decimal mark", ".,")
         sheets = sheets_of(self.path, encoding)
         if sheet is not None:
-            named = {_plain(s.name): s for s in sheets if not isinstance(s.source, str)}
-            if _plain(sheet) not in named:
+            named = {plain_name(s.name): s for s in sheets if not isinstance(s.source, str)}
+            if plain_name(sheet) not in named:
                 raise InputError(
                     f"{path} has no sheet {sheet!r}; "
                     f"{suggest(sheet, (s.name for s in named.values()))}"
                 )
-            sheets = [named[_plain(sheet)]]
+            sheets = [named[plain_name(sheet)]]
+        if not columns and self._read_bare_column(sheets):
+            return
         chosen, at = self._choose(sheets, columns)
         lines = list(chosen.lines())
-        self._delimiter, self._header, self._rows = chosen.delimiter, lines[at][1], lines[at + 1 :]
+        self._delimiter = chosen.delimiter
+        self._header = lines[at][1]
+        self._rows = lines[at + 1 :]
+        if has_numbers and len(self._rows) > 1 and _are_units(self._rows[0][1], self._rows[1][1]):
+            self.notes.append(f"Row {self._rows.pop(0)[0]} was taken for the units.")
+        if _has_row_names(chosen, self._header, self._rows):
+            self._header = ["", *self._header]
         self._check_rows(lines[:at])
+        self._check_widths(chosen, lines[at][0])
+
+    def _read_bare_column(self, sheets: list[Sheet]) -> bool:
+        """Take a file that holds one number in each row, and no header. Returns whether it is."""
+        filled = [sheet for sheet in sheets if sheet.delimiter is None and _top(sheet)]
+        if len(filled) != 1:
+            return False
+        tops = [[cell for cell in cells if cell != ""] for _, cells in _top(filled[0])]
+        if not all(len(cells) == 1 for cells in tops) or not _is_number(tops[0][0]):
+            return False
+        self._delimiter = None
+        self._rows = list(filled[0].lines())
+        self._header = [*[""] * (len(self._rows[0][1]) - 1), _UNNAMED]
+        self._check_rows([])
+        if self._decimal is None and all("," in str(cells[0]) for cells in tops):
+            raise self.error(
+                self._rows[0][0],
+                _UNNAMED,
+                "with no header, this may be one number or two; add a header, or give decimal=','",
+            )
+        self._check_spaces()
+        return True
 
     def _choose(self, sheets: list[Sheet], columns: Sequence[str]) -> tuple[Sheet, int]:
         """The sheet, and which of its rows is the header."""
@@ -108,6 +140,8 @@ class DataTable:
         def fit(candidate: tuple[Sheet, int, list[Line]]) -> tuple[bool, int]:
             _, at, top = candidate
             width, rows = len(top[at][1]), [cells for _, cells in top[at + 1 :]]
+            if _has_row_names(candidate[0], top[at][1], top[at + 1 :]):
+                width += 1
             full = sum(len(cells) == width and any(map(_is_number, cells)) for cells in rows)
             return full > len(rows) / 2, width
 
@@ -126,6 +160,38 @@ class DataTable:
                     "no "
                     "name; name that column, or look for a delimiter inside a cell"
                 )
+
+    def _check_widths(self, sheet: Sheet, header_number: int) -> None:
+        """Where a header and its rows differ in width, nothing shows which name is whose."""
+        width = len(self._header)
+        if self._delimiter is None:
+            if isinstance(sheet.source, str) and " " in str(self._header[0]):
+                self._check_spaces()
+            return
+        short = [row for row in self._rows if len(row[1]) < width]
+        full = next((cells for _, cells in self._rows if len(cells) == width), None)
+        if self._delimiter == SPACES and full is not None:  # only words at the end may be absent
+            short = [row for row in short if any(map(_is_number, full[len(row[1]) :]))]
+        elif full is not None or sheet.widest(after=header_number) >= width:
+            short = []
+        if short:
+            raise InputError(
+                f"{self.path} has {width} names in its header but {len(short[0][1])} cells in row "
+                f"{short[0][0]}; give every row a cell for each name, and put a name with spaces "
+                "in quotes"
+            )
+
+    def _check_spaces(self) -> None:
+        """Cells such as 100 500 can be two columns as well as one with grouped thousands."""
+        if all(" " in str(cells[-1]) for _, cells in self._rows):
+            raise InputError(
+                f"{self.path}, row {self._rows[0][0]}: {self._rows[0][1][-1]!r} may be one number "
+                "or several; give each column one name with no spaces, or separate them by commas"
+            )
+
+    @property
+    def row_numbers(self) -> list[int]:
+        return [number for number, _ in self._rows]
 
     @property
     def numeric_columns(self) -> list[str]:
@@ -155,14 +221,17 @@ class DataTable:
 
     def texts(self, column: str, blank: bool = False) -> list[tuple[int, str]]:
         """Each row's number and its cell, without letter case and spacing."""
-        cells = [(number, _plain(cell)) for number, cell in self._cells(column)]
+        cells = [(number, plain_name(cell)) for number, cell in self._cells(column)]
         for number, text in cells:
             if not text and not blank:
                 raise self.error(number, column, "the cell is empty; fill it, or delete the row")
         return cells
 
-    def numbers(self, column: str, ragged: bool = False) -> np.ndarray:
-        """The column's values. If `ragged`, it may end before its neighbours do."""
+    def numbers(self, column: str, ragged: bool = False, samples: bool = True) -> np.ndarray:
+        """The column's values. If `ragged`, it may end before its neighbours do.
+
+        If they are `samples`, statistics under them are refused.
+        """
         cells = self._cells(column)
         filled = max((n for n, (_, cell) in enumerate(cells, 1) if cell != ""), default=len(cells))
         if ragged and filled < len(cells):
@@ -171,20 +240,6 @@ class DataTable:
                 "left out."
             )
             cells = cells[:filled]
-        for number, row in self._rows[max(0, len(cells) - 8) : len(cells)]:
-            if (
-                isinstance(row[0], str)
-                and (label := _SUMMARY.fullmatch(_plain(row[0])))
-                and len(row) > 1
-            ):
-                raise self.error(
-                    number,
-                    column,
-                    (
-                        f"the row is labelled {label[0]!r}, so it seems to be no sample; delete or "
-                        "relabel it"
-                    ),
-                )
         found = [
             {".": cell, ",": cell} if isinstance(cell, float) else readings(cell)
             for _, cell in cells
@@ -201,7 +256,15 @@ class DataTable:
                     column,
                     f"{cell!r} does not use the decimal mark {mark!r} as the rest do; correct it",
                 )
-        return np.array([values[mark] for values in found])
+        numbers = np.array([values[mark] for values in found])
+        if samples:
+            place = _matches(self._header, column)[0]
+            if footer := find_footer(self._rows[: len(cells)], numbers, place):
+                doubt = (
+                    f"{footer[1]}, so it seems to be no sample; delete it, or list it as the rest"
+                )
+                raise self.error(footer[0], column, doubt)
+        return numbers
 
     def _mark(
         self, column: str, cells: list[tuple[int, Cell]], found: list[dict[str, float]]
@@ -229,6 +292,22 @@ class DataTable:
         )
 
 
+def _are_units(cells: list[Cell], below: list[Cell]) -> bool:
+    """A row of short words over numbers, none of which stands for a missing value."""
+    if any(map(_is_number, cells)) or not any(map(_is_number, below)):
+        return False
+    texts = [str(cell).casefold() for cell in cells]
+    return not any(len(text) > _LONGEST_UNIT or _MISSING.fullmatch(text) for text in texts)
+
+
+def _has_row_names(sheet: Sheet, header: list[Cell], rows: list[Line]) -> bool:
+    """R's write.table begins each row with its name in quotes, which the header leaves out."""
+    if not rows or sheet.delimiter is None or len(rows[0][1]) != len(header) + 1:
+        return False
+    names = {cells[0] for _, cells in rows}
+    return len(names) == len(rows) and sheet.quotes_first_cell(rows[0][0])
+
+
 def _top(sheet: Sheet) -> list[Line]:
     lines: list[Line] = []
     try:
@@ -240,9 +319,11 @@ def _top(sheet: Sheet) -> list[Line]:
 
 def _matches(header: Sequence[Cell], column: str) -> list[int]:
     exact = [n for n, cell in enumerate(header) if cell == column.strip()]
-    same = [n for n, cell in enumerate(header) if _plain(cell) == _plain(column)]
+    same = [n for n, cell in enumerate(header) if plain_name(cell) == plain_name(column)]
     return (
-        exact or same or [n for n, cell in enumerate(header) if _plain(column) in _spellings(cell)]
+        exact
+        or same
+        or [n for n, cell in enumerate(header) if plain_name(column) in _spellings(cell)]
     )
 
 
@@ -257,6 +338,12 @@ def _header_row(lines: list[Line], columns: Sequence[str]) -> int | None:
                 found, data = at, False
         elif found is not None and numeric:
             data = True
+    if found and not columns and len(lines[found - 1][1]) >= max(len(lines[found][1]), 2):
+        above = lines[found - 1][1]
+        below = lines[found + 1][1] if found + 1 < len(lines) else []
+        is_names = len(above) == len(below) and not any(map(_is_number, above))
+        if is_names and _are_units(lines[found][1], below):
+            found -= 1
     return found if columns or data else None
 
 

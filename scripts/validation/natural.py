@@ -45,8 +45,12 @@ def trial(name):
     seconds = time.perf_counter() - began
     memory = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
 
-    # Another method's design is brought to the target at the price of scaling every size.
-    larger = {k: (1.03 * v).clamp(max=problem.design[k].high) for k, v in best.design.items()}
+    def scaled(design, change):
+        variables = problem.design.items()
+        return {k: (design[k] * (1 + change)).clamp(v.low, v.high) for k, v in variables}
+
+    # Another method's design is brought to the target by scaling every size.
+    larger = scaled(best.design, 0.03)
     gained = shortfall(best.check) - shortfall(assessed(problem, larger))
     price = (problem.cost(**larger).item() / best.cost - 1) / gained
     nearby = problem.replace(safety_factor=None)
@@ -59,11 +63,13 @@ def trial(name):
         rivals["another start"] = (nearby, {"start": upper, "seed": 1})
     costs = {}
     for label, (stated, options) in rivals.items():
-        found = until_impatient(stated, **options)
-        cost = problem.cost(**found.design).item()
-        off = shortfall(assessed(problem, found.design))
-        if abs(off) < 0.5:
-            costs[label] = cost * (1 + price * off)
+        design = until_impatient(stated, **options).design
+        off = shortfall(assessed(problem, design))
+        if 0.02 < abs(off) < 1:
+            design = scaled(design, 0.03 * off / gained)
+            off = shortfall(assessed(problem, design))
+        if abs(off) < 0.05:
+            costs[label] = problem.cost(**design).item() * (1 + price * off)
 
     excess = best.cost / min([best.cost, *costs.values()]) - 1
     in_time = seconds < (300 if name in LARGE else 60) and memory < 2000

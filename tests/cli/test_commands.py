@@ -1,3 +1,4 @@
+import io
 import json
 import subprocess
 import sys
@@ -178,3 +179,34 @@ def test_a_closed_pipe_does_not_cost_the_files(tmp_path):
         deliver(own, result, tmp_path, problem)
     assert tr.load(tmp_path / "kept.json").pf == tr.load(tmp_path / "result.json").pf == result.pf
     assert (tmp_path / "report.html").exists()
+
+
+def test_an_output_in_a_legacy_code_page(monkeypatch):
+    streams = [io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True) for _ in range(2)]
+    monkeypatch.setattr(sys, "stdout", streams[0])
+    monkeypatch.setattr(sys, "stderr", streams[1])
+    print(tr.analyze(tr.problems.get("circle").replace(name="β ≤ 3 ☃"), "mc", samples=64))
+    assert run(["analyze", "≤"]) == 2
+    output, errors = (stream.buffer.getvalue().decode("cp1252") for stream in streams)
+    assert "beta <= 3 \\u2603" in output and "'<='" in errors
+
+
+def test_a_file_that_cannot_be_removed_costs_no_result(tmp_path, capsys):
+    (tmp_path / "design.csv").mkdir()
+    assert run(["analyze", "circle", "--out", str(tmp_path), "--overwrite"]) == 2
+    assert (
+        "cannot remove" in capsys.readouterr().err and tr.load(tmp_path / "result.json").converged
+    )
+
+
+def test_spawned_workers_load_a_file_that_import_cannot_name(tmp_path):
+    (file := tmp_path / "my-beam.v2.py").write_text(
+        "import concurrent.futures as futures, multiprocessing, torchrel as tr\n"
+        "def g(x): return 1 - x\n"
+        "pool = futures.ProcessPoolExecutor(1, multiprocessing.get_context('spawn'))\n"
+        "problem = tr.Problem(random={'x': tr.Normal(mean=0, std=1)}, "
+        "limit_state=tr.BlackBox(g, executor=pool))\n"
+    )
+    command = [sys.executable, "-m", "torchrel", "analyze", file, "--method", "form", "--json"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert json.loads(done.stdout)["beta"] == pytest.approx(1), done.stderr

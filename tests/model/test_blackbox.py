@@ -1,3 +1,4 @@
+import functools
 import itertools
 import math
 import os
@@ -20,7 +21,6 @@ from known import BEAM, U, agrees, beam, leaf
 from scipy import stats
 
 import torchrel as tr
-from torchrel.model.fingerprint import fingerprint
 
 
 def boxed(function=plain_models.beam, **options):
@@ -29,6 +29,11 @@ def boxed(function=plain_models.beam, **options):
 
 def limit(function, **options):
     return tr.Problem(random={"x": U}, limit_state=tr.BlackBox(function, **options))
+
+
+def stored_runs(path):
+    with sqlite3.connect(path) as database:
+        return database.execute("SELECT count(*) FROM runs").fetchone()[0]
 
 
 def counting(calls):
@@ -191,7 +196,7 @@ def test_a_process_pool_gives_the_serial_result():
         tr.analyze(boxed(executor=pool))
 
 
-def test_a_dask_cluster_gives_the_serial_result_also_when_a_worker_is_killed(monkeypatch):
+def test_a_dask_cluster_gives_the_serial_result_also_when_a_worker_is_killed(monkeypatch, tmp_path):
     from distributed import Client, LocalCluster
 
     monkeypatch.setenv("PYTHONPATH", str(Path(plain_models.__file__).parent))
@@ -217,13 +222,23 @@ def test_a_dask_cluster_gives_the_serial_result_also_when_a_worker_is_killed(mon
             and not killed
         )
 
+        started = tmp_path / "started"
+        slow = functools.partial(plain_models.slow_but_one, started)
+        box = tr.BlackBox(slow, executor=client.get_executor(), journal=tmp_path / "j")
+        with pytest.raises(tr.ModelError, match="ZeroDivisionError"):
+            tr.analyze(tr.Problem(random={"x": U}, limit_state=box), "mc", samples=64)
+        assert stored_runs(tmp_path / "j") == len(started.read_text()) < 40
+    with pytest.raises(tr.ModelError, match="no more runs"):
+        tr.analyze(problem, "conditional", samples=200)
+
 
 def test_the_journal_pays_for_nothing_twice(tmp_path):
     calls, path = [], tmp_path / "runs.sqlite"
     first = tr.analyze(boxed(counting(calls), journal=path), design=BEAM)
     count = len(calls)
     again = tr.analyze(boxed(counting(calls), journal=path), design=BEAM)
-    assert len(calls) == count == len(set(calls)) and again.to_json() == first.to_json()
+    # One run is repeated, to see that the model is the same.
+    assert len(calls) - 1 == count == len(set(calls)) and again.to_json() == first.to_json()
 
 
 def test_the_journal_notices_another_model(tmp_path):
@@ -238,28 +253,32 @@ def test_the_journal_notices_another_model(tmp_path):
     ).beta.item() == pytest.approx(2)
 
 
-def test_fingerprints_follow_data_and_helpers_but_not_counters():
-    class Model:
-        def __init__(self, data):
-            self.data, self.calls = data, 0
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_the_journal_notices_a_change_that_no_source_shows(tmp_path, vectorized):
+    (data := tmp_path / "slope").write_text("1")
+    options = {"journal": tmp_path / "j", "vectorized": vectorized}
+    problem = limit(lambda x: 3 - float(data.read_text()) * x, **options)  # the same at x = 0
+    assert tr.analyze(problem, "form").beta.item() == pytest.approx(3)
+    data.write_text("2")
+    with pytest.raises(tr.StorageError, match="a stored run now gives"):
+        tr.analyze(problem, "form")
+    assert tr.analyze(limit(lambda x: 3 - x, **options), "form").beta.item() == pytest.approx(3)
 
-        def __call__(self, x):
-            self.calls += 1
-            return self.data["k"] * x
 
-    used = Model({"k": np.ones(2)})
-    before = fingerprint(used)
-    used(1)
-    assert before == fingerprint(used) != fingerprint(Model({"k": np.zeros(2)}))
-    assert (
-        len(
-            {
-                fingerprint(lambda x, helper=helper: helper(x))
-                for helper in (raises, plain_models.crash)
-            }
-        )
-        == 2
-    )
+@pytest.mark.parametrize(
+    ("function", "options", "words"),
+    [
+        (lambda x: 1 / 0, {}, "now fails"),
+        (lambda x: {"g": 3 - x}, {}, "the outputs"),
+        (lambda x, y: 3 - x, {}, "the inputs"),
+        (lambda x: 3 - x, {"version": "2"}, "its version is not '2'"),
+    ],
+)
+def test_other_ways_to_be_another_model(tmp_path, function, options, words):
+    tr.analyze(limit(lambda x: 3 - x, journal=tmp_path / "j"), "form")
+    other = limit(function, journal=tmp_path / "j", **options).replace(random={"x": U, "y": U})
+    with pytest.raises(tr.StorageError, match=words):
+        tr.analyze(other, "form")
 
 
 def test_a_file_that_is_no_journal_is_left_alone(tmp_path):
@@ -319,7 +338,9 @@ def test_a_study_survives_kills_ctrl_c_and_a_full_disk(tmp_path):
     assert (
         study(tmp_path).communicate() and tr.load(tmp_path / "out/result.json").cost == whole.cost
     )
-    assert len(calls.read_text().splitlines()) <= total + 4
+    assert (
+        len(calls.read_text().splitlines()) <= total + 4 + 4
+    )  # in flight, and the journal's checks
 
 
 SOLVER = """import sys, time
@@ -382,3 +403,72 @@ def test_the_calculix_example_agrees_with_our_own_elements(tmp_path):
     assert [p.beta for p in theirs.design_points] == pytest.approx(
         [p.beta for p in ours.design_points], rel=2e-3
     )
+
+
+@pytest.mark.parametrize("text", ["{{ x }}", "{{ x / 1 }}", "{{ [x * 1] | join }}", "{{ x ~ '' }}"])
+def test_numbers_are_written_to_fit_a_field(tmp_path, text):
+    def written(x, **options):
+        found = []
+        options["read"] = lambda folder: found.append((folder / "in").read_text()) or 0
+        tr.ExternalProgram(["true"], templates={"in": text}, folder=tmp_path, **options)(x=x)
+        return found[0]
+
+    for x in (5.025146044218679e-05, -1.2345678901234567e-123, -0.00012345678901234567, 0.1):
+        assert float(written(x)[:20]) == pytest.approx(x, rel=1e-12, abs=0)
+    assert written(1.0, number_format="%8.2e") == "1.00e+00"
+    with pytest.raises(tr.InputError, match="number_format"):
+        written(1.0, number_format="{:8.2e}")
+
+
+SLEEPER = """import os, sys, time, torchrel as tr
+from concurrent.futures import ThreadPoolExecutor
+job = "import os, time; open('pid', 'w').write(str(os.getpid())); time.sleep({{ x }} != 0 and 600)"
+solver = tr.ExternalProgram([sys.executable, "-S", "job"], templates={"job": job}, read=lambda _: 1)
+with ThreadPoolExecutor(2) as pool:
+    box = tr.BlackBox(solver, executor=pool, journal="j", retries=2, on_failure="fail")
+    tr.analyze(tr.Problem(random={"x": tr.Normal(mean=0, std=1)}, limit_state=box), "mc")
+"""
+
+
+def is_running(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().split()[2] != "Z"
+    except OSError:
+        return False
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_no_solver_outlives_its_study(tmp_path, stop):
+    process = subprocess.Popen(
+        [sys.executable, "-c", SLEEPER],
+        cwd=tmp_path,
+        stderr=subprocess.DEVNULL,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    pids = []
+    while process.poll() is None and len(pids) < 3:
+        time.sleep(0.05)
+        pids = [text for file in tmp_path.glob("runs/*/pid") if (text := file.read_text())]
+    process.send_signal(stop)
+    assert process.wait(300) and len(pids) == 3
+    for _ in range(1200):
+        time.sleep(0.05 * any(map(is_running, pids)))
+    assert not any(map(is_running, pids)) and stored_runs(tmp_path / "j") == 1
+
+
+def test_ctrl_c_keeps_the_runs_that_it_must_wait_for(tmp_path):
+    ended = []
+
+    def interrupt(task, done, total):
+        if task == "runs" and done >= 3 and "stop" not in ended:
+            ended.append("stop")
+            raise KeyboardInterrupt
+
+    with ThreadPoolExecutor(2) as pool, pytest.raises(KeyboardInterrupt):
+        problem = limit(
+            lambda x: time.sleep(0.05) or ended.append(x) or x,
+            executor=pool,
+            journal=tmp_path / "j",
+        )
+        tr.analyze(problem, "mc", samples=256, progress=interrupt)
+    assert stored_runs(tmp_path / "j") == len(ended) - 1 < 200

@@ -116,3 +116,17 @@ def test_bad_events_are_named(monkeypatch):
     ):
         with pytest.raises(tr.InputError, match=words):
             make()
+
+
+def test_deep_events_work_or_state_their_limit():
+    problem = tr.Problem(random={"u": tr.Normal(mean=0, std=1)}, limit_state=lambda u: 1 - u)
+    chain = nested = "g"
+    for _ in range(3000):
+        chain = tr.Series("g", chain)
+    for level in range(200):
+        nested = (tr.Series, tr.Parallel)[level % 2]("g", nested)
+    for event in (chain, nested):
+        stated = problem.replace(targets=[tr.Target(pf=0.2, on=event)], system=event)
+        assert tr.analyze(stated).pf.item() == pytest.approx(0.158655, rel=0.01)
+    with pytest.raises(tr.InputError, match="nested 200 deep at most"):
+        tr.Not(nested)

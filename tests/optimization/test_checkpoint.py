@@ -1,4 +1,5 @@
 import errno
+import json
 import os
 
 import pytest
@@ -59,6 +60,11 @@ def test_a_checkpoint_that_does_not_fit_is_refused_and_left_alone(tmp_path):
         (text, beam(), {"seed": 1}, "its seed differs"),
         (text, beam(pf=0.001), {}, "its target differs"),
         (text, beam(tip_limit=2), {}, "its model differs"),
+        (text, beam().replace(constraints=lambda w: 2.5 - w), {}, "constraints differs"),
+        (text, beam().replace(safety_factor=2), {}, "safety factor differs"),
+        (text, beam().replace(cost=lambda w, t: 2.5 * t), {}, "its cost differs"),
+        ("[" * 5000 + "]" * 5000, beam(), {}, "nested more than 64"),
+        (text.replace("[]", "[" * 99 + "]" * 99, 1), beam(), {}, "nested more than 64"),
         (text[: len(text) // 2], beam(), {}, "cut short"),
         (text.replace('"assessments": ', '"assessments": 1'), beam(), {}, "damaged"),
     ):
@@ -85,3 +91,13 @@ def test_a_full_disk_harms_nothing_stored(tmp_path, monkeypatch):
         tr.optimize(beam(), checkpoint=path, resume=True, check=False).cost
         == tr.optimize(beam(), check=False).cost
     )
+
+
+def test_a_checkpoint_that_knows_no_constraints_cannot_pass_a_design_that_breaks_them(tmp_path):
+    tr.optimize(beam(), "sora", checkpoint=(path := tmp_path / "c.json"), check=False)
+    stored = json.loads(path.read_text())
+    del stored["study"]["set of constraints"]  # as in the first release's
+    path.write_text(json.dumps(stored))
+    narrower = beam().replace(constraints=lambda w: {"width": 2.5 - w})
+    best = tr.optimize(narrower, "sora", checkpoint=path, resume=True, check=False)
+    assert not best.success and "A CONSTRAINT IS BROKEN: width" in str(best)

@@ -291,6 +291,7 @@ def test_an_unreachable_target_raises(method):
         ),
         (lambda: tr.optimize(get("ten-bar").replace(safety_factor=0.8)), "nothing can be like it"),
         (lambda: tr.optimize(beam(), driver="adamm"), "did you mean 'adam'"),
+        (lambda: tr.optimize(beam(), driver="sparseadam"), "cannot drive a vector"),
         (lambda: tr.TorchDriver(optimizer="x"), "unknown torch optimizer"),
         (lambda: tr.optimize(beam(), "ria", estimator="mc"), "no setting 'estimator'"),
         (lambda: tr.optimize(beam(), estimator="form"), "use method 'ria'"),

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 from known import U, agrees, leaf
-from scipy import stats
+from scipy import integrate, stats
 
 import torchrel as tr
 from torchrel.engine.study import Study
@@ -121,3 +121,35 @@ def test_nataf_matches_closed_forms():
 def test_impossible_dependence_is_refused_with_the_reason(make, words):
     with pytest.raises(tr.InputError, match=words):
         make()
+
+
+@pytest.mark.parametrize("correlation", [-0.04, 0.3, 0.6, 0.8, 1.0])
+def test_nataf_gives_stepped_inputs_their_correlation(correlation):
+    on = tr.Samples([0] * 19 + [1])
+    rho, z = min(float(score_correlation(correlation, on, on)), 1 - 1e-12), stats.norm.isf(0.05)
+    given = lambda u: stats.norm.pdf(u) * stats.norm.sf((z - rho * u) / (1 - rho**2) ** 0.5)  # noqa: E731
+    both = integrate.quad(given, z, 9)[0]
+    assert (both - 0.05**2) / (0.05 * 0.95) == pytest.approx(correlation, abs=2e-4)
+
+
+def test_nataf_refuses_what_its_series_cannot_resolve():
+    on = tr.Samples([0] * 19 + [1])
+    with pytest.raises(tr.InputError, match="have steps"):
+        score_correlation(0.97, on, on)
+
+
+@pytest.mark.parametrize("copula", [tr.GaussianCopula, tr.Nataf])
+@pytest.mark.parametrize("length", [np.inf, 0.5])
+def test_a_matrix_that_is_singular_by_rounding(copula, length):
+    t, mean = np.linspace(0, 1, 20), leaf(0.0)
+    matrix = np.exp(-(((t[:, None] - t) / length) ** 2)).round(7)
+    deviation = matrix.mean() ** 0.5
+    problem = tr.Problem(
+        random={"x": tr.Normal(mean=mean.expand(20), std=1)},
+        dependence=copula("x", correlation=matrix),
+        limit_state=lambda x: 2 * deviation - x.mean(-1),
+    )
+    found = tr.analyze(problem, "mc", samples=2**17, points="sobol")
+    found.pf.backward()
+    assert abs(found.pf.item() - stats.norm.sf(2)) < 4 * found.stderr
+    assert mean.grad.item() == pytest.approx(stats.norm.pdf(2) / deviation, rel=0.05)

@@ -62,3 +62,24 @@ def test_unsuitable_data_is_explained():
     ):
         with pytest.raises(tr.InputError, match=words):
             tr.fit(**arguments)
+
+
+def test_masked_values_are_no_samples():
+    masked = np.ma.masked_equal([*DATA, -999.0], -999)
+    assert tr.fit(masked).a_basis == tr.fit(DATA).a_basis and "1 masked" in str(tr.fit(masked))
+    assert tr.Samples(masked).mean.item() == pytest.approx(DATA.mean())
+    with pytest.raises(tr.InputError, match="masked entries"):
+        tr.Normal(mean=masked, std=1)
+    with pytest.raises(tr.ModelError, match="NaN"):
+        tr.analyze(tr.Problem(random={"u": U}, limit_state=lambda u: np.ma.sqrt(u.numpy() + 2)))
+
+
+@pytest.mark.parametrize("scatter", [1e-3, 1e-5, 1e-8, 1e-11])
+def test_a_tiny_scatter(scatter):
+    values = 7e9 * (1 + scatter * stats.norm.ppf((np.arange(30) + 0.5) / 30))
+    fit = tr.fit(values)
+    assert fit.best.std.item() == pytest.approx(values.std(), rel=0.01)
+    assert all(np.isfinite(c.aic) and c.anderson_darling < 1 for c in fit.candidates)
+    if scatter < 1e-4:
+        with pytest.raises(tr.InputError, match="too small for a gamma"):
+            tr.fit(values, families="gamma")

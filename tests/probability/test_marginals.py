@@ -174,3 +174,40 @@ def test_bad_input_is_named(make, words):
     with pytest.raises(tr.InputError, match=words) as caught:
         make()
     assert "\n" not in str(caught.value)
+
+
+def test_samples_are_independent_unless_they_share_a_seed():
+    first, second = (tr.Normal(mean=0, std=1).sample(4000) for _ in range(2))
+    assert abs(np.corrcoef(first, second)[0, 1]) < 7 / 4000**0.5
+    assert torch.equal(*(tr.Normal(mean=0, std=1).sample(9, seed=0) for _ in range(2)))
+
+
+@pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="needs SciPy 1.16")
+@pytest.mark.parametrize(("n", "p"), [(10, 0.3), (1, 0.5), (100_000, 0.5), (3, 0.001)])
+def test_a_discrete_law_of_the_newer_interface_is_refused(n, p):
+    with pytest.raises(tr.InputError, match="continuous"):
+        tr.SciPy(stats.Binomial(n=n, p=p))
+
+
+class Plain(stats.rv_continuous):
+    """The logistic law, whose upper tail SciPy then finds as 1 less the rest."""
+
+    def _pdf(self, x):
+        return stats.logistic.pdf(x)
+
+    def _cdf(self, x):
+        return stats.logistic.cdf(x)
+
+
+@pytest.mark.parametrize(
+    ("law", "low", "exact"),
+    [
+        (stats.norm(), 40, stats.truncnorm(40, np.inf)),
+        (stats.gamma(1), 800, stats.expon(800)),
+        (Plain()(), 33, stats.expon(33)),
+    ],
+)
+def test_a_scipy_law_cut_far_in_its_tail(law, low, exact):
+    cut, p = tr.Truncated(tr.SciPy(law), low=low), np.array([0.01, 0.5, 0.999])
+    np.testing.assert_allclose(cut.icdf(p) - low, exact.ppf(p) - low, rtol=1e-6)
+    np.testing.assert_allclose(cut.cdf(exact.ppf(p)), p, rtol=1e-6)

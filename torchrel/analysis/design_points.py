@@ -11,6 +11,7 @@ from torchrel.analysis.surfaces import Array, Index, Surfaces, array
 
 _FLAT = 1e-4  # how near 1 + βκ is to 0 on a ridge of equally near points
 _FARTHER = 2.0  # a design point this much farther than the nearest is left out
+_SIDESTEPS = (-6.0, -3.0, 3.0, 6.0)  # in an input that has no slope
 
 
 @dataclass
@@ -137,6 +138,28 @@ class _Probes:
         chosen = self.open & (self.open.cumsum(1) <= 4)
         self.open &= ~chosen
         return [(self.u[chosen], chosen.nonzero()[0])] if chosen.any() else []
+
+
+def unseen_inputs(surfaces: Surfaces, points: Points, inputs: int, most: int) -> list[int]:
+    """Those of the first `inputs` that have no slope at a design point, and yet matter.
+
+    Up to `most` are moved, each alone, from the nearest design points.
+    """
+    flat = np.abs(points.alpha[:, :inputs]) < 1e-9
+    if not flat.any():
+        return []
+    nearest = np.argsort(points.beta)
+    pairs = np.argwhere(flat[nearest] & (points.beta[nearest, None] < points.beta.min() + _FARTHER))
+    pairs = pairs[:: 1 + len(pairs) // (most + 1)][:most]
+    if not len(pairs):
+        return []
+    at = points[nearest[pairs[:, 0]].repeat(len(_SIDESTEPS))]
+    entries = pairs[:, 1].repeat(len(_SIDESTEPS))
+    u = at.u.copy()
+    u[np.arange(len(u)), entries] += np.tile(_SIDESTEPS, len(pairs))
+    falls = surfaces.values(u, at.which) < at.g - 0.1 * at.slope
+    found: list[int] = np.unique(entries[falls]).tolist()
+    return found
 
 
 def curvature_matrix(gradient: Tensor, hessian: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.analysis.design_points import Survey, differentiable, survey
+from torchrel.analysis.design_points import Survey, differentiable, survey, unseen_inputs
 from torchrel.analysis.goals import Goals
 from torchrel.analysis.linearized import Linearized
 from torchrel.analysis.method import Findings, Method
@@ -54,9 +54,9 @@ class Form(Method):
         )
         surfaces = Surfaces.of(instance)
         turn = turn or len(found.points) > 1
-        return FirstOrder(
-            instance, surfaces, found, *differentiable(surfaces, found.points, found.hessians, turn)
-        )
+        beta, alpha = differentiable(surfaces, found.points, found.hessians, turn)
+        unseen = unseen_inputs(searched, found.points, instance.inputs.dims, self.probes)
+        return FirstOrder(instance, surfaces, found, beta, alpha, unseen)
 
     def _run(self, instance: Instance, goals: Goals, key: Key) -> Findings:
         first = self._first_order(instance, turn=False)
@@ -88,6 +88,8 @@ class FirstOrder:
     survey: Survey
     beta: Tensor
     alpha: Tensor
+    unseen: list[int]
+    """The inputs that bring failure nearer, though they have no slope at a design point."""
 
     def linearized(
         self, beta: Tensor, sources: int | None, approximation: str = "msr"
@@ -145,7 +147,14 @@ class FirstOrder:
                 "No design point was found for {}, which counts as certain to fail or to hold.",
             ),
         )
-        return [text.format(self._names(which)) for which, text in remarks if which]
+        notes = [text.format(self._names(which)) for which, text in remarks if which]
+        if self.unseen:
+            labels = [repr(self.instance.inputs.labels[entry]) for entry in self.unseen[:6]]
+            notes.append(
+                f"The limit state has no slope in {', '.join(labels)} at a design point, but falls "
+                "farther out, as behind a jump or a maximum. Pf may be far too low; use 'auto'."
+            )
+        return notes
 
     def _failure(self) -> str | None:
         found = self.survey

@@ -89,6 +89,7 @@ def gradcheck(
     step: float | None = None,
     tolerance: float | None = None,
     entries: int = 30,
+    dtype: torch.dtype = torch.float64,
     progress: bool | Progress | None = None,
     **settings: Any,
 ) -> GradientCheck:
@@ -103,10 +104,11 @@ def gradcheck(
         tolerance: the relative error allowed; 1e-6 for a smooth estimate. An entry is measured
             against itself, or against a thousandth of that probability's largest derivative.
         entries: the most entries of a vector variable to check, evenly spaced.
+        dtype: of the model's inputs. The step and the tolerance suit a model in single precision.
     """
     chosen = choose(method, settings, METHODS)
     with reporting(progress) as report, torch.enable_grad():
-        study = Study(problem, seed, device)
+        study = Study(problem, seed, device, dtype)
         if not problem.design:
             raise InputError("gradcheck needs a problem with design= variables")
         base = {k: v.detach().requires_grad_() for k, v in study.at(design).design.items()}
@@ -115,18 +117,9 @@ def gradcheck(
         if isinstance(chosen, Auto) and not all(instance.capacities.smooth):
             chosen = choose("form", settings, METHODS)
         name, smooth, evaluate = _estimator(chosen, instance, goals)
-        exact = smooth and not study.statement.is_outside
-        step = between(
-            step or (1e-4 if exact and name not in ("form", "sorm") else 1e-3 if smooth else 5e-3),
-            "step",
-            0,
-            0.25,
-        )
-        allowed = between(
-            tolerance
-            or (1e-6 if exact and name not in ("form", "sorm") else 1e-4 if exact else 0.02),
-            "tolerance",
-        )
+        usual_step, usual_tolerance = _usual(name, smooth, instance)
+        step = between(step or usual_step, "step", 0, 0.25)
+        allowed = between(tolerance or usual_tolerance, "tolerance")
         places = _places(base, whole_number(entries, "entries"))
         analytic = _autograd(evaluate(instance), base, places)
         columns = []
@@ -148,6 +141,17 @@ def gradcheck(
         rows=rows,
         notes=(f"{skipped} entries were left out; raise entries to check them.",) * bool(skipped),
     )
+
+
+def _usual(method: str, smooth: bool, instance: Instance) -> tuple[float, float]:
+    """The step and the tolerance that the noise in the estimate calls for."""
+    if not smooth:
+        return 5e-3, 0.02
+    if instance.statement.is_outside:
+        return 1e-3, 0.02
+    if instance.is_rough:  # single precision rounds a billion times as coarsely
+        return 1e-2, 0.02
+    return (1e-3, 1e-4) if method in ("form", "sorm") else (1e-4, 1e-6)
 
 
 def _estimator(

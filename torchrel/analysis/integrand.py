@@ -78,6 +78,7 @@ class Integrand(Kernel):
         width = self.dims + len(self.goals) + len(self.plan.proposal or ())
         width += sum(d.size for d in self.goals.diagrams) if self.plan.conditional else 0
         values = 2**21 if self.instance.device.type == "cpu" else 2**26
+        width = max(width, self.instance.modes.footprint.values // 2)
         wanted = self.instance.study.problem.chunk or min(max(values // width, 256), values // 16)
         return 1 << (int(wanted).bit_length() - 1)
 
@@ -157,7 +158,8 @@ class Integrand(Kernel):
     def _values(self, draw: Draw, compiled: bool) -> tuple[Tensor, Tensor]:
         count, own = len(draw.points), self.instance.inputs.dims
         x = self.inputs(draw)
-        respond = self._respond_compiled if compiled else self.instance.respond
+        respond = self.instance.respond if draw.weights is None else self.instance.respond_far_out
+        respond = self._respond_compiled if compiled else respond
         if self.plan.conditional:
             response = respond(x, count)
             rows = self.conditional(response, draw.weights)

@@ -90,7 +90,7 @@ def array(tensor: Tensor) -> Array:
 
 def search_tolerance(instance: Instance) -> float:
     """Finite differences and single precision cannot be driven as far as exact gradients."""
-    return 1e-3 if instance.statement.is_outside or instance.study.dtype != torch.float64 else 1e-6
+    return 1e-3 if instance.is_rough else 1e-6
 
 
 def own_dims(instance: Instance) -> int:
@@ -105,7 +105,8 @@ def own_margins(instance: Instance, u: Tensor) -> Tensor:
 
 def own_sides(instance: Instance, u: Tensor) -> tuple[Tensor, Tensor]:
     """The capacities and the responses behind `own_margins`."""
-    response = instance.respond(instance.inputs.from_normal(u[:, : instance.inputs.dims]), len(u))
+    x = instance.inputs.from_normal(u[:, : instance.inputs.dims])
+    response = instance.respond_far_out(x, len(u))
     if not instance.statement.separates:
         return response.new_zeros(()).expand_as(response), response
     last = u[:, -1] if instance.capacities.dims else u.new_zeros(len(u))

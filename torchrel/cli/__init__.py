@@ -1,9 +1,11 @@
 """The command line. Exit codes: 0 done, 1 not converged or a target missed, 2 bad input."""
 
 import os
+import signal
 import sys
 from collections.abc import Sequence
 
+from torchrel.display import encodable
 from torchrel.errors import ConvergenceError, TorchrelError
 
 
@@ -23,11 +25,13 @@ def run(arguments: Sequence[str]) -> int:
         if not hasattr(error, "format_message"):  # as a mistake in the flags has
             raise
         message, code = error.format_message(), 2
-    print(f"torchrel: {' '.join(message.split())}", file=sys.stderr)
+    print(encodable(f"torchrel: {' '.join(message.split())}", sys.stderr), file=sys.stderr)
     return code
 
 
 def main() -> None:
     # Idle OpenBLAS threads spin against torch's, which can halve the speed. This process is ours.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A scheduler's SIGTERM then leaves a partial result, as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     sys.exit(run(sys.argv[1:]))

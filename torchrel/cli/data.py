@@ -82,7 +82,7 @@ def _capacity(text: str) -> Any:
             [ast.literal_eval(a) for a in call.args],
             {str(k.arg): ast.literal_eval(k.value) for k in call.keywords},
         )
-    except (SyntaxError, ValueError, KeyError):
+    except (SyntaxError, ValueError, KeyError, TypeError, RecursionError, MemoryError):
         raise tr.InputError(
             f"--capacity takes a number, or such as 'Normal(mean=40e3, cov=0.05)', not {text!r}"
         ) from None

@@ -24,7 +24,7 @@ def pairs(items: Sequence[str] | None, flag: str) -> dict[str, Any]:
             raise InputError(f"{flag} takes key=value, not {item!r}")
         try:
             found[key.replace("-", "_")] = ast.literal_eval(text)
-        except (ValueError, SyntaxError):
+        except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
             found[key.replace("-", "_")] = _WORDS.get(text.lower(), text)
     return found
 
@@ -66,16 +66,20 @@ def load_problem(name: str, settings: Sequence[str] | None) -> tr.Problem:
 
 def _imported(path: Path) -> Any:
     """As a module that worker processes can find again, beside the modules that it imports."""
-    name = (
-        path.stem
-        if path.stem.isidentifier() and path.stem not in sys.modules
-        else "torchrel_problem"
-    )
+    sys.path.append(str(path.absolute().parent))
+    importlib.invalidate_caches()
+    is_free = path.stem.isidentifier() and path.stem not in sys.modules
+    found = importlib.util.find_spec(path.stem) if is_free else None
+    if found is not None and found.origin and Path(found.origin).resolve() == path.resolve():
+        name = path.stem
+    else:
+        from torchrel.cli.user_files import module_name
+
+        name = module_name(path)
     spec = importlib.util.spec_from_file_location(name, path.absolute())
     if spec is None or spec.loader is None:
         raise InputError(f"{path} is not a Python file; its name must end in .py")
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    sys.path.append(str(path.absolute().parent))
     try:
         spec.loader.exec_module(module)
     except Exception as error:

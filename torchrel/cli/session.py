@@ -11,9 +11,11 @@ from typing import Any, TextIO
 import torch
 
 import torchrel as tr
+from torchrel.display import encodable
 from torchrel.engine.ranks import Ranks
 from torchrel.engine.study import usable_device
 from torchrel.errors import StorageError
+from torchrel.storage import remove
 
 CHECKPOINT, PARTIAL = "checkpoint.json", "partial.json"
 
@@ -37,14 +39,15 @@ class Session:
     def show(self, result: Any, keep: Path | None = None) -> None:
         if self.leads:
             try:
-                print(result.to_json() if self.as_json else result, file=self.stdout, flush=True)
+                text = result.to_json() if self.as_json else str(result)
+                print(encodable(text, self.stdout), file=self.stdout, flush=True)
             finally:  # a closed pipe, as after `| head`, must not cost the files
                 if keep is not None:
                     result.save(keep, overwrite=True)
 
     def tell(self, message: str) -> None:
         if self.leads:
-            print(message, file=sys.stderr)
+            print(encodable(message, sys.stderr), file=sys.stderr)
 
     def claim(
         self, folder: Path | None, overwrite: bool, names: tuple[str, ...], resume: bool = False
@@ -105,7 +108,7 @@ def deliver(
     finally:
         if folder is not None and own.leads:
             own.tell(f"Wrote {tr.report.write(result, folder, problem, overwrite=True)}")
-            (folder / PARTIAL).unlink(missing_ok=True)
+            remove(folder / PARTIAL)
 
 
 @contextlib.contextmanager

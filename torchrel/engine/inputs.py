@@ -90,19 +90,24 @@ class Inputs:
     def with_score(self, u: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """Values held still, and the log density [n] whose gradient is the score function.
 
-        An input whose support moves has no valid score, so its values move with it instead.
+        An input whose support moves, or that others determine, has no valid score. Its values
+        move instead.
         """
-        scores = {k: z.detach() for k, z in self._correlate(self._split(u)).items()}
-        values, log_density = {}, u.new_zeros(len(u))
+        singular = {k for names, c in self._couplings if not c.has_density for k in names}
+        scores = self._correlate(self._split(u))
+        scores = {name: z if name in singular else z.detach() for name, z in scores.items()}
+        values = {}
+        log_density = u.new_zeros(len(u))
         for name, marginal in self.marginals.items():
             values[name] = x = marginal.from_normal(scores[name])
-            if x.requires_grad and marginal._has_score:
+            if x.requires_grad and marginal._has_score and name not in singular:
                 values[name] = x = x.detach()
                 log_density = log_density + marginal.log_pdf(x).reshape(len(u), -1).sum(1)
                 if name in self._coupled:
                     scores[name] = marginal.to_normal(x)
         for names, coupling in self._couplings:
-            log_density = log_density + coupling.log_density(self._joined(scores, names))
+            if coupling.has_density:
+                log_density = log_density + coupling.log_density(self._joined(scores, names))
         return self._completed(values, len(u)), log_density
 
     def nominal(self) -> dict[str, Tensor]:

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrel.errors import InputError, ModelError
+from torchrel.footprint import Footprint
 from torchrel.model.modes import Modes
 
 _RESERVED = ("system", "each", "sum")
@@ -29,6 +31,8 @@ def named_tensors(output: Any, role: str, default: str, device: torch.device) ->
             raise ModelError(
                 f"{role} returned true or false for {name!r}; return the quantity itself"
             )
+        if np.ma.isMaskedArray(value):
+            value = np.ma.filled(np.ma.asarray(value, dtype=float), np.nan)
         tensors[name] = torch.as_tensor(value, dtype=torch.float64, device=device)
     return tensors
 
@@ -40,7 +44,9 @@ class Layout(Modes):
         self, shapes: Mapping[str, tuple[int, ...]], unsampled: set[str], role: str
     ) -> None:
         super().__init__(shapes)
-        self.unsampled, self.role = unsampled, role
+        self.unsampled = unsampled
+        self.role = role
+        self.footprint = Footprint()
         for name, size in zip(shapes, self.sizes, strict=True):
             if name in _RESERVED:
                 raise InputError(f"a mode cannot be called {name!r}, which targets use; rename it")

@@ -1,6 +1,7 @@
 """What one call of `analyze` or `optimize` works with, and the problem at one design."""
 
 import functools
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +14,8 @@ from torchrel.engine.capacities import Capacities
 from torchrel.engine.inputs import Inputs
 from torchrel.engine.outputs import Layout, discover, named_tensors
 from torchrel.engine.ranks import Ranks
-from torchrel.errors import InputError, ModelError
+from torchrel.errors import InputError, ModelError, PrecisionError
+from torchrel.footprint import Footprint
 from torchrel.model.functions import Counts, NamedFunction
 from torchrel.model.modes import entry_labels
 from torchrel.model.problem import Problem, Source, as_marginal
@@ -21,6 +23,7 @@ from torchrel.probability.marginal import Marginal
 from torchrel.progress import Progress, silent
 
 _PROBE_ROWS = 3
+_MOST_HALVINGS = 2000  # of one batch; with so many failures, their probability is not negligible
 
 
 def usable_device(device: Any) -> torch.device:
@@ -184,7 +187,9 @@ class Instance:
         study, statement = self.study, self.statement
         if study.layout is None:
             study.layout = statement.modes if isinstance(statement.modes, Layout) else self._probe()
-            if not statement.is_outside:  # every study then asks the same runs of an outside model
+            is_general = study.dtype == torch.float64  # or else its footprint is this study's own
+            # Every study asks the same runs of an outside model, so that its journal serves them.
+            if is_general and not statement.is_outside:
                 statement.modes = study.layout
         return study.layout
 
@@ -194,11 +199,21 @@ class Instance:
         with torch.no_grad():
             u = torch.sin(steps * math.e).reshape(count, dims)
             x = self.inputs.nominal() if count == 1 else self.inputs.from_normal(u)
-            return discover(
-                lambda rows: self._outputs({name: value[rows] for name, value in x.items()}),
-                count,
-                self.statement.model.role,
-            )
+            _ = self._known  # what `prepare` does is no part of a sample's footprint
+            with Footprint() as footprint:
+                layout = discover(
+                    lambda rows: self._outputs({name: value[rows] for name, value in x.items()}),
+                    count,
+                    self.statement.model.role,
+                )
+        layout.footprint = footprint
+        return layout
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether differences or single precision limit how far a search can be driven."""
+        is_single = self.study.dtype != torch.float64 or self.modes.footprint.is_single
+        return self.statement.is_outside or is_single
 
     def _outputs(self, x: Mapping[str, Tensor]) -> dict[str, Tensor]:
         model, values = self.statement.model, self._known | dict(x)
@@ -217,6 +232,29 @@ class Instance:
         if not self.statement.is_outside:  # which counts its own runs
             self.study.counts.spend(count)
         return self.run_model(x, count)
+
+    def respond_far_out(self, x: Mapping[str, Tensor], count: int) -> Tensor:
+        """`respond` for inputs that a method has chosen, and that may be all but impossible.
+
+        A model may raise there, as on a negative modulus. The batch is then halved until those
+        samples are found, and they give NaN. The caller must judge how probable they are.
+        """
+        if self.statement.is_dear:
+            return self.respond(x, count)
+        calls = itertools.count()
+
+        def halved(start: int, stop: int) -> Tensor:
+            some = {name: value[start:stop] for name, value in x.items()}
+            try:
+                return self.respond(x if stop - start == count else some, stop - start)
+            except (ModelError, PrecisionError):
+                if stop - start == 1 or next(calls) >= _MOST_HALVINGS:
+                    return self.study.tensor([[math.nan]]).expand(len(self.modes), stop - start)
+            middle = (start + stop) // 2
+            return torch.cat([halved(start, middle), halved(middle, stop)], 1)
+
+        _ = self.modes  # a model that always raises does so here
+        return halved(0, count)
 
     def run_model(self, x: Mapping[str, Tensor], count: int) -> Tensor:
         """`respond`, with the rows not counted."""
@@ -258,9 +296,8 @@ class Instance:
     def margins(self, u: Tensor, check: bool = True) -> Tensor:
         """Capacity less response, [modes, n], at standard normal points of the joint space."""
         inputs, rest = u.split([self.inputs.dims, self.capacities.dims], dim=1)
-        response = (self.checked if check else self.respond)(
-            self.inputs.from_normal(inputs), len(u)
-        )
+        respond = self.checked if check else self.respond_far_out
+        response = respond(self.inputs.from_normal(inputs), len(u))
         return self.capacities.from_normal(self.capacities.by_mode(rest)) - response
 
     def margins_or_failure(self, u: Tensor) -> Tensor:
@@ -270,7 +307,7 @@ class Instance:
     @property
     def width(self) -> int:
         """The numbers that a sample takes: a measure of its cost that does not rest on a clock."""
-        return self.dims + len(self.modes)
+        return self.dims + max(len(self.modes), self.modes.footprint.values // 4)
 
     def nominal_response(self) -> Tensor:
         """The responses [modes] to the mean inputs."""

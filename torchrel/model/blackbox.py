@@ -3,7 +3,7 @@
 import concurrent.futures as futures
 import inspect
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,12 @@ from torch import Tensor
 
 from torchrel.checks import between, one_of, real_tensor, strict, whole_number
 from torchrel.errors import ArgumentError, InputError, ModelError
+from torchrel.model.attempts import UNNAMED, Row, as_outputs, explain, failure, within
+from torchrel.model.executors import Batch, submit
 from torchrel.model.external import ExternalProgram
-from torchrel.model.fingerprint import fingerprint
 from torchrel.model.functions import Counts, Outside
 from torchrel.model.journal import Outcome
-from torchrel.model.runs import UNNAMED, Row, Runner, as_outputs, explain, failure, within
+from torchrel.model.runs import Runner
 from torchrel.storage import FilePath
 
 _FAILED = 1e30  # the response of a run that counts as a failure
@@ -36,7 +37,8 @@ class BlackBox(Outside):
         step: of those forward differences, relative to each input: 1e-6, or 1e-3 for a program.
         executor: any `concurrent.futures.Executor`; by default runs are made in this process.
         journal: a file that keeps every finished run, so that none is paid for twice.
-        version: names the model in the journal, in place of a fingerprint of `fn`.
+        version: names the model in the journal. Without it, each study repeats one stored run to
+            see that the model is unchanged.
         timeout: in seconds, for each run.
         retries: further attempts at a run that raises, hangs or gives NaN.
         on_failure: after those, "raise", or "fail" to count every mode of the run as failed.
@@ -79,7 +81,7 @@ class BlackBox(Outside):
         self._runner = Runner(
             executor,
             journal,
-            str(version or (fingerprint((fn, gradient) if gradient else fn) if journal else "")),
+            str(version) if version else None,
             None if timeout is None else between(timeout, "timeout"),
             whole_number(retries, "retries", 0),
             self._tolerant,
@@ -199,15 +201,8 @@ class _Call:
             return np.where(failed[:, None], self._failed_value, values)
         rows = self._rows(x)
 
-        def finished(numbers: list[int]) -> Iterator[list[tuple[int, Outcome]]]:
-            if not box._vectorized:
-                yield from runner.one_by_one(box._fn, rows, numbers)
-            elif numbers:
-                yield list(
-                    zip(numbers, map(self._outcome, *self._at_once(x[numbers])), strict=True)
-                )
-
-        outcomes = runner.run("value", rows, finished, self.role, self.counts)
+        work = self._together if box._vectorized else runner.one_by_one(box._fn)
+        outcomes = runner.run("value", rows, work, self.role, self.counts)
         good = {
             n: self._flat(o.outputs, 0) for n, o in enumerate(outcomes) if o.outputs is not None
         }
@@ -218,6 +213,12 @@ class _Call:
             )
         failed_row = np.full(sum(map(math.prod, box._shapes.values())), self._failed_value)
         return np.stack([good.get(n, failed_row) for n in range(len(x))])
+
+    def _together(
+        self, rows: Sequence[Row], numbers: list[int], keep: Callable[[Batch], bool]
+    ) -> None:
+        x = np.array([np.hstack([np.ravel(rows[n][k]) for k in self.shapes]) for n in numbers])
+        keep(list(zip(numbers, map(self._outcome, *self._at_once(x)), strict=True)))
 
     @property
     def _failed_value(self) -> float:
@@ -272,9 +273,10 @@ class _Call:
         inputs = {
             k: v.copy() if k in self.sampled else v[0].copy() for k, v in self._named(x).items()
         }
+        call = (box._fn, inputs, runner.timeout)
+        future = runner.executor and submit(runner.executor, _vectorized, *call)
         try:
-            call = (_vectorized, box._fn, inputs, runner.timeout)
-            outputs = runner.submit(*call).result() if runner.executor else _vectorized(*call[1:])
+            outputs = future.result() if future else _vectorized(*call)
         except Exception as error:
             raise ModelError(
                 f"{self.role} failed on {len(x)} samples: {explain(error)}; return NaN for a "
@@ -294,11 +296,7 @@ class _Call:
         gradient, runner, modes = box._gradient, box._runner, box._shapes
         assert gradient is not None and modes is not None
         outcomes = runner.run(
-            "gradient",
-            rows,
-            lambda numbers: runner.one_by_one(gradient, rows, numbers),
-            "gradient",
-            self.counts,
+            "gradient", rows, runner.one_by_one(gradient), "gradient", self.counts
         )
         needed = set(np.searchsorted(self.ends, self.moving, side="right").tolist())
 

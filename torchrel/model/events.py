@@ -10,6 +10,9 @@ from torchrel.checks import whole_number
 from torchrel.errors import ArgumentError, InputError
 from torchrel.model.modes import Modes
 
+MOST_DEPTH = 200
+"""Of nested events: what Python's own limit on recursion leaves room for."""
+
 
 @dataclass(frozen=True)
 class Gate:
@@ -75,6 +78,20 @@ class Event:
                     f"{kind} takes names of modes and events, one an argument, not {part!r}"
                 )
         self._parts = parts
+        if self._depth_of(parts) > MOST_DEPTH and type(self) in (Series, Parallel):
+            # A chain that a loop has built is one event.
+            inner = (p._parts if type(p) is type(self) and p._parts else (p,) for p in parts)
+            self._parts = tuple(part for own in inner for part in own)
+        self._depth: int = self._depth_of(self._parts)
+        if self._depth > MOST_DEPTH:
+            raise InputError(
+                f"events can be nested {MOST_DEPTH} deep at most; give each Series or Parallel all "
+                "of its parts at once, or use CutSets"
+            )
+
+    @staticmethod
+    def _depth_of(parts: Iterable["str | Event"]) -> int:
+        return 1 + max((part._depth for part in parts if isinstance(part, Event)), default=0)
 
     def _gate(self, parts: list[Gate | int]) -> Gate:
         raise NotImplementedError

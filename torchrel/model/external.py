@@ -1,12 +1,8 @@
 """An outside program as a function of one sample."""
 
-import contextlib
-import hashlib
 import inspect
 import os
 import shutil
-import signal
-import subprocess
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -16,7 +12,9 @@ import numpy as np
 
 from torchrel.checks import between, strict
 from torchrel.errors import InputError
-from torchrel.model.runs import RunError, as_outputs, explain
+from torchrel.model.attempts import RunError, as_outputs, explain
+from torchrel.model.processes import Processes
+from torchrel.model.templates import Templates
 from torchrel.storage import FilePath
 
 LOG = "torchrel.log"
@@ -38,6 +36,8 @@ class ExternalProgram:
         files: further files to copy into each.
         timeout: seconds after which the program and its children are killed.
         keep: whether to keep the folders of runs that succeed. Those of failed runs are kept.
+        number_format: how the templates write a number, such as "%16.9e". By default it has as many
+            digits as fit in 20 characters, which is all that CalculiX reads.
     """
 
     def __init__(
@@ -50,6 +50,7 @@ class ExternalProgram:
         files: Sequence[FilePath] = (),
         timeout: float | None = None,
         keep: bool = True,
+        number_format: str | None = None,
     ) -> None:
         if isinstance(command, str | os.PathLike) or not command:
             raise InputError(
@@ -63,39 +64,27 @@ class ExternalProgram:
         if not callable(read):
             raise InputError("read must be a function of the run's folder")
         self._command = [os.path.abspath(program), *map(str, command[1:])]
-        self._templates = {name: _text(name, given) for name, given in templates.items()}
+        texts = {name: _text(name, given) for name, given in templates.items()}
+        self._templates = Templates(texts, number_format)
+        self._processes = Processes()
         self._files = [_existing(path) for path in files]
         self._read, self._folder, self._keep = read, Path(folder).absolute(), keep
         self._timeout = None if timeout is None else between(timeout, "timeout")
-        names = sorted(set[str]().union(*(_variables(*item) for item in self._templates.items())))
+        names = self._templates.variables
         if not names:
             raise InputError("the templates use no input; write one as {{ name }}")
         self.__signature__ = inspect.Signature(
             [inspect.Parameter(n, inspect.Parameter.KEYWORD_ONLY) for n in names]
         )
 
-    def _identity(self) -> Any:
-        """What the results depend on, with the contents of scripts that the command names."""
-        scripts = [
-            Path(word) for word in self._command[1:] if os.path.isabs(word) and os.path.isfile(word)
-        ]
-        contents = [
-            hashlib.sha256(path.read_bytes()).hexdigest() for path in (*self._files, *scripts)
-        ]
-        return (
-            [os.path.basename(word) for word in self._command],
-            self._templates,
-            self._read,
-            contents,
-        )
+    def _abandon(self) -> None:
+        self._processes.abandon()
 
     def __call__(self, **inputs: Any) -> Any:
         self._folder.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix="run-", dir=self._folder))
         try:
-            outputs = self._run(
-                folder, {name: np.asarray(value).tolist() for name, value in inputs.items()}
-            )
+            outputs = self._run(folder, inputs)
         except Exception as error:
             raise RunError(f"{explain(error)} (see the folder {folder})") from error
         if not self._keep:
@@ -105,44 +94,13 @@ class ExternalProgram:
     def _run(self, folder: Path, inputs: Mapping[str, Any]) -> Any:
         for path in self._files:
             shutil.copy(path, folder)
-        for name, text in self._templates.items():
-            (folder / name).write_text(
-                _environment().from_string(text).render(inputs), encoding="utf-8"
-            )
-        with (folder / LOG).open("wb") as log:
-            process = subprocess.Popen(
-                self._command,
-                cwd=folder,
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                start_new_session=True,
-            )
-        try:
-            code = process.wait(self._timeout)
-        except subprocess.TimeoutExpired:
-            raise RunError(f"it passed its time limit of {self._timeout:g} s") from None
-        finally:
-            _kill(process)
-        if code:
-            raise RunError(f"the program ended with exit code {code}")
+        for name, text in self._templates.render(inputs).items():
+            (folder / name).write_text(text, encoding="utf-8")
+        self._processes.run(self._command, folder, folder / LOG, self._timeout)
         outputs = self._read(folder)
         if any(np.isnan(value).any() for value in as_outputs(outputs).values()):
             raise RunError("it returned NaN")
         return outputs
-
-
-def _kill(process: subprocess.Popen[bytes]) -> None:
-    if process.poll() is None:
-        with contextlib.suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL) if hasattr(os, "killpg") else process.kill()
-        process.wait()
-
-
-def _environment() -> Any:
-    import jinja2
-
-    return jinja2.Environment(undefined=jinja2.StrictUndefined, keep_trailing_newline=True)
 
 
 def _existing(path: FilePath) -> Path:
@@ -155,14 +113,3 @@ def _text(name: str, given: str | Path) -> str:
     if Path(name).name != name:
         raise InputError(f"the template's name {name!r} must be a plain file name, with no folder")
     return given if isinstance(given, str) else _existing(given).read_text(encoding="utf-8-sig")
-
-
-def _variables(name: str, text: str) -> set[str]:
-    import jinja2.meta
-
-    try:
-        return jinja2.meta.find_undeclared_variables(_environment().parse(text))
-    except jinja2.TemplateSyntaxError as error:
-        raise InputError(
-            f"the template {name!r} is wrong in line {error.lineno}: {error.message}"
-        ) from None

@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -32,6 +32,8 @@ class Counts:
     retries: int = 0
     limit: int | None = None
     report: Progress = silent
+    verified: set[tuple[int, str]] = field(default_factory=set)
+    """The journals that have been shown to belong to their models."""
     is_spent: bool = False
     """Whether the limit has refused a call."""
 
@@ -118,6 +120,11 @@ class NamedFunction:
         text = str(error).partition("\n")[0]
         if any(sign in text for sign in _ONE_SAMPLE):
             return ModelError(f"{self.role} seems written for one sample, but gets many; {_WRAP}")
+        if "Double" in text.title() and "Float" in text.title():
+            return ModelError(
+                f"{self.role} mixes single and double precision ({text}); call .double() on its "
+                "network or tensors, or pass dtype=torch.float32"
+            )
         if "numpy()" in text:
             return GradientError(f"{self.role} uses NumPy, which has no gradients; {_WRAP}")
         return ModelError(f"{self.role} raised {type(error).__name__}: {text}")

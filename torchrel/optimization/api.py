@@ -256,7 +256,7 @@ def _default_checks(run: Run) -> tuple[Method, Method]:
 def _checked(run: Run, method: Method, z: Array, decides: bool = True) -> Analysis:
     """An analysis with other random numbers than the search's, and a count of its own."""
     study, goals = copy.copy(run.study), run.goals.changed(with_system=True, decides=decides)
-    study.counts = Counts(report=study.progress)
+    study.counts = Counts(report=study.progress, verified=run.study.counts.verified)
     with torch.no_grad():
         instance = study.at(run.space.design(run.space.tensor(z)))
         found = method._run(instance, goals, (study.seed, 1))
@@ -291,7 +291,7 @@ def _broken_constraints(run: Run, z: Array) -> list[str]:
     for name, values in run.instance(leaf).constraints().items():
         flat = values.reshape(-1)
         below = (~(flat >= 0)).nonzero()[:, 0]
-        reach = _ROUNDING * by_rows(flat[below], leaf).abs().sum(1) if len(below) else 0.0
+        reach = _ROUNDING * by_rows(flat[below], leaf).abs().sum(1)
         labels = entry_labels(name, values.shape)
         broken += [labels[entry] for entry in below[~(flat[below] + reach >= 0)].tolist()]
     return broken
@@ -306,7 +306,7 @@ def _result(
     failure: str | None = None,
 ) -> Optimum:
     study, state, baseline = run.study, run.state, None
-    counts, study.counts = study.counts, Counts()
+    counts, study.counts = study.counts, Counts(verified=study.counts.verified)
 
     def priced(z: Array) -> tuple[dict[str, torch.Tensor], float]:
         with torch.no_grad():

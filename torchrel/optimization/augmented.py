@@ -59,6 +59,24 @@ class TorchDriver(Driver):
             raise InputError(
                 f"unknown torch optimizer {self.optimizer!r}; {suggest(self.optimizer, known)}"
             )
+        self._try_out()
+
+    def _try_out(self) -> None:
+        """Some optimizers are for matrices alone, or for sparse gradients."""
+        y = torch.ones(2, dtype=torch.float64, device="cpu", requires_grad=True)
+
+        def closure() -> Any:
+            y.grad = 2 * y.detach()
+            return y.detach() @ y.detach()
+
+        try:
+            self._build(y, self.lr).step(closure)
+        except (ValueError, RuntimeError, TypeError, AttributeError) as error:
+            name = getattr(self.optimizer, "__name__", self.optimizer)
+            raise InputError(
+                f"the optimizer {name} cannot drive a vector of design variables "
+                f"({str(error)[:100]}); use one such as 'adam' or 'lbfgs'"
+            ) from None
 
     def _build(self, y: Tensor, lr: float) -> torch.optim.Optimizer:
         if self.optimizer is torch.optim.LBFGS:

@@ -40,7 +40,7 @@ def finite_jacobian(values: Tensor, leaf: Tensor, may_batch: bool = True) -> Arr
 
 def by_rows(values: Tensor, leaf: Tensor) -> Tensor:
     """A backward pass for each value, so that each takes its own cheapest path."""
-    if not values.requires_grad:
+    if not values.requires_grad or not len(values):
         return leaf.new_zeros(len(values), len(leaf))
     rows = [
         torch.autograd.grad(value, leaf, retain_graph=True, materialize_grads=True)[0]

@@ -203,14 +203,13 @@ class Run:
                 self.study.progress("inner steps", next(steps), None)
 
         low, high = bounds or (self.space.low, self.space.high)
-        rough = self.study.statement.is_outside or self.study.dtype != torch.float64
         program = Program(
             function,
             low,
             high,
             self.study.device,
             iterated,
-            max(precision, 1e-5 if rough else 1e-7),
+            max(precision, 1e-5 if self.first.is_rough else 1e-7),
             self.final,
             nearly_linear,
         )

@@ -14,8 +14,13 @@ from torch import Tensor
 
 from torchrel.checks import finite_tensor, require, strict, unbatched
 from torchrel.errors import ArgumentError, InputError
+from torchrel.probability.discrete import Samples
 from torchrel.probability.marginal import Marginal
-from torchrel.probability.special import normal_log_pdf
+from torchrel.probability.special import normal_log_pdf, normal_quantile
+
+_ROUNDING = 1e-5  # a negative eigenvalue that correlations printed to six digits can cause
+_TERMS = (40, 1500)  # of Mehler's series: for smooth marginals, and for those with steps
+_ACCURACY = 1e-4  # of a correlation under Nataf
 
 
 class Copula:
@@ -35,6 +40,9 @@ class Copula:
 class Coupling:
     """A copula of known size, on a device."""
 
+    has_density = True
+    """False where one input is a function of the others, or as good as one."""
+
     def scores(self, u: Tensor) -> Tensor:
         """Dependent normal scores [n, k] from independent ones."""
         raise NotImplementedError
@@ -51,11 +59,17 @@ def entries(marginals: Sequence[Marginal]) -> int:
 class _Correlated(Coupling):
     def __init__(self, correlation: Tensor, what: str) -> None:
         smallest = torch.linalg.eigvalsh(unbatched(correlation)).min().item()
-        if smallest <= 1e-14:
+        if smallest < -_ROUNDING:
             raise InputError(
                 f"{what} is not positive definite (its smallest eigenvalue is {smallest:.3g}): "
-                "the correlations contradict each other, or one input is a function of the others"
+                "the correlations contradict each other; correct them, or give more digits"
             )
+        self.has_density = smallest > _ROUNDING
+        least = 1e-14 * len(correlation)
+        if smallest < least:  # singular, so it is lifted just past the rounding of its factor
+            lift = least + 1.01 * abs(smallest)
+            eye = torch.eye(len(correlation), dtype=correlation.dtype, device=correlation.device)
+            correlation = (correlation + lift * eye) / (1 + lift)
         self.factor = torch.linalg.cholesky(correlation)
 
     def scores(self, u: Tensor) -> Tensor:
@@ -122,7 +136,11 @@ class Nataf(Copula):
         what = f"the correlation matrix of {names}"
         wanted = correlation_matrix(self.correlation.to(device), size, what)
         _Correlated(wanted, what)
-        coefficients = torch.cat([_hermite_coefficients(m, names, device) for m in marginals])
+        for terms in _TERMS:
+            coefficients = torch.cat([_hermite(m, terms, names, device) for m in marginals])
+            left_out = (1 - unbatched((coefficients**2).sum(1))).clamp(min=0)
+            if left_out.max() < _ACCURACY / 10:
+                break
         series = coefficients[:, None] * coefficients[None]
         orders = torch.arange(1, series.shape[-1] + 1, dtype=torch.float64, device=device)
 
@@ -132,7 +150,9 @@ class Nataf(Copula):
         low, high = -torch.ones_like(wanted), torch.ones_like(wanted)
         pairs = ~torch.eye(size, dtype=torch.bool, device=device)
         least, most = unbatched(physical(low)), unbatched(physical(high))
-        beyond = pairs & ((unbatched(wanted) <= least) | (unbatched(wanted) >= most))
+        unknown = (left_out[..., :, None] * left_out[..., None, :]).sqrt()  # the series' remainder
+        slack = unknown + 1e-9
+        beyond = pairs & ((unbatched(wanted) < least - slack) | (unbatched(wanted) > most + slack))
         if beyond.any():
             i, j = beyond.nonzero()[0].tolist()[-2:]
             raise InputError(
@@ -145,23 +165,52 @@ class Nataf(Copula):
                 short = physical(rho) < wanted
                 low, high = torch.where(short, rho, low), torch.where(short, high, rho)
             slope = (series * orders * rho[..., None] ** (orders - 1)).sum(-1)
-        rho = torch.where(
-            pairs, rho + (wanted - physical(rho)) / slope, 1.0
-        )  # Newton: the gradient
+        is_whole = unbatched(wanted).abs() >= 1 - 1e-12  # reached only by a shared score
+        remainder = unknown * unbatched(rho).abs() ** (terms + 1)
+        if (pairs & ~is_whole & (remainder > _ACCURACY)).any():
+            raise InputError(
+                f"the marginals of {names} have steps, and the correlation is too near to the most "
+                "that they can reach; lower it, or use GaussianCopula"
+            )
+        step = (wanted - physical(rho)) / slope.clamp(min=1e-12)  # Newton's, for the gradient
+        rho = torch.where(pairs & ~is_whole, rho + step, wanted)
         return _Correlated(rho, f"the matrix that gives {names} their correlations under Nataf")
 
 
-def _hermite_coefficients(marginal: Marginal, names: str, device: torch.device) -> Tensor:
-    """a₁ ... a₄₀ of each standardized entry, by the trapezoid rule."""
-    if not unbatched(marginal.std).isfinite().all():
+def _hermite(marginal: Marginal, terms: int, names: str, device: torch.device) -> Tensor:
+    """a₁, a₂, ... of each standardized entry, as [entries, terms]. All their squares sum to 1.
+
+    A smooth marginal takes the trapezoid rule. Otherwise aₖ = ∫ φ Hₖ₋₁ dx/√k, by parts, which is a
+    sum over the steps of x.
+    """
+    if not unbatched(marginal.std).isfinite().all() or not unbatched(marginal.std).all():
         raise InputError(f"one of {names} has no variance, so no correlation; use GaussianCopula")
-    z = np.linspace(-14, 14, 449)
-    basis = [np.ones_like(z), z]
-    for k in range(1, 40):
-        basis.append((z * basis[k] - math.sqrt(k) * basis[k - 1]) / math.sqrt(k + 1))
-    scores = torch.from_numpy(z).to(device)
-    values = marginal.from_normal(scores.reshape(-1, *[1] * len(marginal.shape)))
-    weighted = values.reshape(len(z), -1).T * normal_log_pdf(scores).softmax(0)
-    coefficients = weighted @ torch.from_numpy(np.array(basis[1:])).to(device).T
-    normalized: Tensor = coefficients / coefficients.norm(dim=1, keepdim=True)
-    return normalized
+    if isinstance(marginal, Samples):
+        count = len(marginal.values)
+        ranks = (marginal.values.diff() > 0).nonzero()[:, 0]
+        z = normal_quantile((ranks + 1).to(torch.float64) / count)
+        steps = marginal.values.diff()[ranks][None] / marginal.values.std(correction=0)
+        return _by_parts(steps, z, terms)
+    is_smooth = terms == _TERMS[0]
+    z = torch.linspace(-14, 14, 449 if is_smooth else 14_001, dtype=torch.float64, device=device)
+    values = marginal.from_normal(z.reshape(-1, *[1] * len(marginal.shape))).reshape(len(z), -1).T
+    weights = normal_log_pdf(z).softmax(0)
+    centred = values - (values @ weights)[:, None]
+    standard = centred / (centred**2 @ weights).sqrt()[:, None]
+    if is_smooth:
+        return standard * weights @ _polynomials(z, terms + 1)[1:].T
+    return _by_parts(standard.diff(), (z[1:] + z[:-1]) / 2, terms)
+
+
+def _by_parts(steps: Tensor, z: Tensor, terms: int) -> Tensor:
+    orders = torch.arange(1, terms + 1, dtype=z.dtype, device=z.device)
+    return steps * normal_log_pdf(z).exp() @ _polynomials(z, terms).T / orders.sqrt()
+
+
+def _polynomials(z: Tensor, count: int) -> Tensor:
+    """The orthonormal Hermite polynomials H₀ to H_{count - 1} at z."""
+    at = z.cpu().numpy()
+    basis = [np.ones_like(at), at]
+    for k in range(1, count - 1):
+        basis.append((at * basis[k] - math.sqrt(k) * basis[k - 1]) / math.sqrt(k + 1))
+    return torch.from_numpy(np.array(basis)).to(z.device)

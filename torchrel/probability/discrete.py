@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel.checks import finite_tensor, real_tensor, strict
+from torchrel.checks import finite_tensor, real_tensor, strict, unmasked
 from torchrel.errors import InputError
 from torchrel.probability.marginal import Marginal
 
@@ -46,7 +46,7 @@ class Samples(Marginal):
     _continuous = False
 
     def __init__(self, values: Any) -> None:
-        data = finite_tensor(values, "the values of Samples")
+        data = finite_tensor(unmasked(values), "the values of Samples")
         if data.dim() != 1 or len(data) < 2:
             raise InputError("Samples takes a flat list of at least two values")
         self.values = data.sort().values

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.checks import between, finite_tensor, one_of, strict
+from torchrel.checks import between, finite_tensor, one_of, strict, unmasked
 from torchrel.display import Printable, Table, number
 from torchrel.errors import ArgumentError, InputError
 from torchrel.probability.basis import normal_basis, weibull_basis
@@ -28,6 +28,8 @@ FAMILIES: dict[str, type[Marginal]] = {
     "gamma": Gamma,
 }
 _POSITIVE = ("lognormal", "weibull", "gamma")
+_NARROWEST_GAMMA = 1e-4  # coefficient of variation; its density loses its digits below that
+_OUTLYING = 4.5  # robust deviations; a normal sample of 100 has one that far in 1 case of 200
 _A, _B = 0.99, 0.90
 
 
@@ -126,6 +128,7 @@ def fit(
         sheet, decimal, encoding: for a file that leaves them in doubt.
     """
     notes: list[str] = []
+    rows = None
     if isinstance(data, str | os.PathLike):
         table = DataTable(
             data, [column] if column else [], sheet=sheet, decimal=decimal, encoding=encoding
@@ -135,11 +138,15 @@ def fit(
                 f"{data} has the numeric columns {table.numeric_columns}; name one with column"
             )
         column = column or table.numeric_columns[0]
-        data, notes = table.numbers(column, ragged=True), table.notes
+        data = table.numbers(column, ragged=True)
+        notes = table.notes
+        rows = table.row_numbers
     elif any(option is not None for option in (sheet, decimal, encoding)):
         raise ArgumentError("sheet=, decimal= and encoding= go with a file")
-    values = finite_tensor(data, "the data").detach().cpu().numpy()
-    if values.ndim != 1 or len(values) < 3 or not np.ptp(values):
+    elif np.ma.is_masked(data):
+        notes.append(f"{np.ma.count_masked(data)} masked values were left out.")
+    values = finite_tensor(unmasked(data), "the data").detach().cpu().numpy()
+    if values.ndim != 1 or len(values) < 3 or np.ptp(values) <= 1e-13 * np.abs(values).max():
         raise InputError(
             f"a fit needs a flat list of at least three values that differ, not {values.size}"
         )
@@ -153,12 +160,15 @@ def fit(
             f"the families {names} need positive values, but the least is {values.min():g}; add "
             "'normal'"
         )
-    notes += [
-        (
-            "Left out, as some values are not positive: "
-            f"{', '.join(n for n in names if n not in usable)}."
-        )
-    ] * (usable != names)
+    if usable != names:
+        left_out = ", ".join(name for name in names if name not in usable)
+        notes.append(f"Left out, as some values are not positive: {left_out}.")
+    if "gamma" in usable and values.std() < _NARROWEST_GAMMA * values.mean():
+        if usable == ["gamma"]:
+            raise InputError("the scatter is too small for a gamma distribution; add 'normal'")
+        usable.remove("gamma")
+        notes.append("Left out, as it is the normal at so small a scatter: gamma.")
+    notes += _outliers(values, rows)
     candidates = sorted((_candidate(name, values) for name in usable), key=lambda c: c.aic)
     if len(candidates) > 1 and candidates[1].aic - candidates[0].aic < 2:
         notes.append(
@@ -207,22 +217,51 @@ def _candidate(family: str, values: np.ndarray) -> Candidate:
     )
 
 
-def _estimate(family: str, values: np.ndarray) -> dict[str, float]:
+def _outliers(values: np.ndarray, rows: Sequence[int] | None) -> list[str]:
+    """A warning that names the values far from the rest, as they are and in logarithms."""
     from scipy import stats
 
+    # The more values there are, the farther the farthest lies by chance; and Gumbel's tail is long.
+    limit = max(_OUTLYING, 0.9 * math.log(len(values)) + 1.5)
+    far = np.ones(len(values), dtype=bool)
+    for scaled in [values, np.log(values)] if values.min() > 0 else [values]:
+        offsets = np.abs(scaled - np.median(scaled))
+        spread = np.median(offsets) / stats.norm.isf(0.25) or offsets.mean()
+        far &= offsets > limit * spread
+    places = np.flatnonzero(far)
+    if not len(places):
+        return []
+    named = [
+        f"{number(values[at])} ({f'row {rows[at]}' if rows else f'entry {at}'})"
+        for at in places[:6]
+    ]
+    more = f" and {len(places) - 6} more" if len(places) > 6 else ""
+    return [
+        f"Warning: outliers, far from the other values: {', '.join(named)}{more}. They were "
+        "fitted too, and can ruin the basis values; remove any that is no test result."
+    ]
+
+
+def _estimate(family: str, values: np.ndarray) -> dict[str, float]:
+    """SciPy gets the values standardized, or it would lose a small scatter beside a large mean."""
+    from scipy import stats
+
+    scaled = np.log(values) if family in ("lognormal", "weibull") else values
+    centre = scaled.mean()
+    spread = scaled.std()
     if family == "normal":
-        found = dict(zip(("mean", "std"), stats.norm.fit(values), strict=True))
+        found = {"mean": centre, "std": spread}
     elif family == "lognormal":
-        found = dict(zip(("log_mean", "log_std"), stats.norm.fit(np.log(values)), strict=True))
+        found = {"log_mean": centre, "log_std": spread}
     elif family == "gumbel":
-        found = dict(zip(("location", "scale"), stats.gumbel_r.fit(values), strict=True))
-    elif (
-        family == "weibull"
-    ):  # in logarithms SciPy solves the likelihood equations, and needs no start
-        location, spread = stats.gumbel_l.fit(np.log(values))
-        found = {"shape": 1 / spread, "scale": math.exp(location)}
+        location, scale = stats.gumbel_r.fit((scaled - centre) / spread)
+        found = {"location": centre + spread * location, "scale": spread * scale}
+    elif family == "weibull":  # whose logarithm has Gumbel's distribution of smallest values
+        location, scale = stats.gumbel_l.fit((scaled - centre) / spread)
+        found = {"shape": 1 / (spread * scale), "scale": math.exp(centre + spread * location)}
     else:
-        found = dict(zip(("shape", "scale"), stats.gamma.fit(values, floc=0)[::2], strict=True))
+        shape, _, scale = stats.gamma.fit(values / centre, floc=0)
+        found = {"shape": shape, "scale": centre * scale}
     return {name: float(value) for name, value in found.items()}
 
 

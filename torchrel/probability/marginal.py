@@ -2,6 +2,7 @@
 
 import copy
 import math
+import secrets
 from typing import Any, ClassVar, Self
 
 import torch
@@ -94,10 +95,16 @@ class Marginal:
         """The inverse of `from_normal`."""
         return normal_score(*self._tails(real_tensor(x, "x")))
 
-    def sample(self, count: int, *, seed: int = 0, device: Any = None) -> Tensor:
-        """`count` independent draws on the first axis, differentiable in the parameters."""
-        count, device = whole_number(count, "count"), torch.device(device or "cpu")
-        stream = RandomStream(self.shape.numel(), (whole_number(seed, "seed", 0),), device)
+    def sample(self, count: int, *, seed: int | None = None, device: Any = None) -> Tensor:
+        """`count` independent draws on the first axis, differentiable in the parameters.
+
+        Each call draws afresh. A `seed` repeats the draws; give each variable its own, or they
+        will rise and fall together.
+        """
+        count = whole_number(count, "count")
+        device = torch.device(device or "cpu")
+        key = secrets.randbits(128) if seed is None else whole_number(seed, "seed", 0)
+        stream = RandomStream(self.shape.numel(), (key,), device)
         return self._to(device)._from_uniform(stream.points(0, count).reshape(count, *self.shape))
 
     def _from_uniform(self, p: Tensor) -> Tensor:

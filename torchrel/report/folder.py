@@ -14,7 +14,7 @@ from torchrel.optimization.result import Optimum
 from torchrel.report.model_plots import mesh_of, plot_structure
 from torchrel.report.page import render
 from torchrel.report.style import png
-from torchrel.storage import RESULT_FILES, FilePath, write_atomically
+from torchrel.storage import RESULT_FILES, FilePath, remove, write_atomically
 from torchrel.tables import write_csv
 
 
@@ -43,7 +43,7 @@ def write(
             )
     result.save(folder / "result.json", overwrite=True)  # first, so that no later fault can lose it
     for name in RESULT_FILES[1:]:  # none may be left from an earlier result
-        (folder / name).unlink(missing_ok=True)
+        remove(folder / name)
     table = functools.partial(write_csv, overwrite=True)
     values = [
         pair

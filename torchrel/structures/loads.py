@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrel.errors import InputError
+from torchrel.footprint import note_values
 from torchrel.structures.freedoms import Freedoms
 from torchrel.structures.tensors import as_given, common, indices, onto, precision_of
 
@@ -136,6 +137,7 @@ def superpose(by_pattern: Tensor, *factors: Any) -> Tensor:
             f"superpose needs one factor for each of {len(by_pattern)} load patterns, not "
             f"{len(factors)}"
         )
+    note_values(by_pattern[0].numel())
     weights = stacked([as_given(factor, "a load") for factor in factors], "factors")
     like = common(by_pattern, weights).to(precision_of(by_pattern, weights))
     return _combined(onto(by_pattern, like), onto(weights, like))

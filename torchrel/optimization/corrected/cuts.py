@@ -4,6 +4,7 @@ A mode that is the largest stress of many members follows one member at each des
 says nothing of the others. The slopes seen at earlier designs do (Kiwiel 1985).
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from torchrel.analysis.surfaces import Array, Index
 _KINK = 0.25  # the relative change in a slope that is taken for a kink
 _SAME = 0.1  # and that within which a newer cut replaces an older one
 _ROUNDING = 1e-3  # of a kink, in the quantities' own unit, which is β
+_CURVATURE = 0.25  # relative to the slope, that a cut allows for
 _MOST = 400
 
 
@@ -23,16 +25,24 @@ class Cuts:
     owners: Index
     excess: Array
     slopes: Array
+    distance: Array
+    """How far the design has moved since each was taken."""
 
     @staticmethod
     def none(variables: int) -> "Cuts":
-        return Cuts(np.zeros(0, np.intp), np.zeros(0), np.zeros((0, variables)))
+        return Cuts(np.zeros(0, np.intp), np.zeros(0), np.zeros((0, variables)), np.zeros(0))
 
     def __len__(self) -> int:
         return len(self.owners)
 
     def __getitem__(self, rows: np.ndarray) -> "Cuts":
-        return Cuts(self.owners[rows], self.excess[rows], self.slopes[rows])
+        return Cuts(self.owners[rows], self.excess[rows], self.slopes[rows], self.distance[rows])
+
+    @functools.cached_property
+    def clearance(self) -> Array:
+        """The excess, and more for a cut from afar, which could otherwise hide the optimum."""
+        doubt: Array = _CURVATURE * np.abs(self.slopes).sum(1) * self.distance**2
+        return self.excess + doubt
 
     def moved(self, step: Array, change: Array) -> "Cuts":
         """For the design after `step`, over which the quantities made this `change`.
@@ -40,7 +50,7 @@ class Cuts:
         A cut that curvature has put below its quantity is raised as far above it.
         """
         excess = np.abs(self.excess + self.slopes @ step - change[self.owners])
-        return Cuts(self.owners, excess, self.slopes)
+        return Cuts(self.owners, excess, self.slopes, self.distance + np.abs(step).max())
 
     def joined(self, newer: "Cuts") -> "Cuts":
         kept = np.ones(len(self), dtype=bool)
@@ -51,6 +61,7 @@ class Cuts:
             np.r_[older.owners, newer.owners][-_MOST:],
             np.r_[older.excess, newer.excess][-_MOST:],
             np.r_[older.slopes, newer.slopes][-_MOST:],
+            np.r_[older.distance, newer.distance][-_MOST:],
         )
 
     def changes(self, slopes: Array, step: Array) -> tuple[Array, Array]:
@@ -58,7 +69,7 @@ class Cuts:
         own = slopes @ step
         if not len(self):
             return own, slopes
-        by_cut = self.excess + self.slopes @ step
+        by_cut = self.clearance + self.slopes @ step
         least = own.copy()
         np.minimum.at(least, self.owners, by_cut)
         own_weights = np.exp((least - own) / _ROUNDING)

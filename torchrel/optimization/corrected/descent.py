@@ -291,7 +291,7 @@ class _Local:
         """Keep the `slopes` at another design where they show a kink. Returns whether any did."""
         step = trial.z - self.z
         rows = np.flatnonzero(kinks(self._slopes, slopes, step))
-        theirs = Cuts(rows, np.zeros(len(rows)), slopes[rows])
+        theirs = Cuts(rows, np.zeros(len(rows)), slopes[rows], np.zeros(len(rows)))
         self.cuts = self.cuts.joined(theirs.moved(-step, self.trial.quantities - trial.quantities))
         return bool(len(rows))
 

@@ -224,7 +224,7 @@ class _Search:
         own.shifts = true - believed
         if not is_landing:
             # At a kink a plane's slope is one side's, so it cannot be compared with the samples'.
-            is_kinked = np.isin(own.planes.modes, own.cuts.owners[own.cuts.excess < _FORM_ERROR])
+            is_kinked = np.isin(own.planes.modes, own.cuts.owners[own.cuts.clearance < _FORM_ERROR])
             own.tilt = corrections.tilt(
                 run,
                 self._designs.at(own.z),

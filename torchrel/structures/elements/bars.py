@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrel.checks import real_tensor, unbatched
 from torchrel.errors import InputError
+from torchrel.footprint import note_values
 from torchrel.structures.loads import Loads
 from torchrel.structures.solvers.natural import NaturalSystem, Solved
 from torchrel.structures.structure import Structure
@@ -63,6 +64,7 @@ class Bars(Structure):
                 f"the properties and the loads come in batches of the shapes {shapes}; give each "
                 "the samples' shape, and a property one more axis for the members"
             ) from None
+        note_values(stiffness.shape[-1])
         if factor is None:
             return self._system.solve(stiffness, loads, moved)
         # The forces do not change with the factor, but take its shape, and its NaN.

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrel.checks import between
 from torchrel.errors import InputError
+from torchrel.footprint import note_values
 from torchrel.structures.loads import Loads
 from torchrel.structures.solvers.refinement import ROUNDING, TOLERATED, worst
 from torchrel.structures.solvers.sparse import SparseSystem
@@ -119,6 +120,7 @@ class Quadrilaterals(Structure):
         e, t = (onto(torch.where(value > 0, value, torch.nan), like) for value in given)
         force = onto(force, like)
 
+        note_values(self.freedoms.of_elements.size)
         factor, own = common_factor(e)
         terms = [(own * t**power, matrix.on(like)) for power, matrix in self._matrices.items()]
         u = self._sparse.solve(terms, force)

@@ -15,7 +15,7 @@ from torchrel.structures.elements.bars import Bars
 from torchrel.structures.loads import Loads
 from torchrel.structures.solvers.natural import Solved
 from torchrel.structures.tensors import common, common_factor, onto, precision_of
-from torchrel.tables import DataTable
+from torchrel.tables import DataTable, plain_name
 
 
 class TrussState:
@@ -47,6 +47,8 @@ class Truss(Bars):
         lengths: of the members.
     """
 
+    _is_from_tables = False
+
     def __init__(
         self, nodes: Any, members: Any, supports: Mapping[Any, str], *, solver: str = "auto"
     ) -> None:
@@ -65,11 +67,11 @@ class Truss(Bars):
         """From CSV, TSV or xlsx tables, which may be two sheets of one file.
 
         `nodes` has the columns node, x, y, z (in 3-D) and fixed (such as "xy", or empty).
-        `members` has start and end. Labels become whole numbers where they can, else lower case.
+        `members` has start and end. A node is then found by its label in any letter case.
         """
         points = DataTable(nodes, ("node", "x", "y", "fixed"), decimal=decimal, encoding=encoding)
-        bars = DataTable(members, ("start", "end"), encoding=encoding)
-        axes = [points.numbers(axis).tolist() for axis in "xyz" if points.has(axis)]
+        bars = DataTable(members, ("start", "end"), encoding=encoding, has_numbers=False)
+        axes = [points.numbers(axis, samples=False).tolist() for axis in "xyz" if points.has(axis)]
         places: dict[Any, Any] = {}
         for (row, label), *place in zip(_labels(points, "node"), *axes, strict=True):
             if places.setdefault(label, place) is not place:
@@ -93,7 +95,15 @@ class Truss(Bars):
             if text
         }
         ends = ([label for _, label in _labels(bars, column)] for column in ("start", "end"))
-        return cls(places, list(zip(*ends, strict=True)), supports)
+        truss = cls(places, list(zip(*ends, strict=True)), supports)
+        truss._is_from_tables = True
+        return truss
+
+    def node(self, label: Any, user: str = "the call") -> int:
+        if self._is_from_tables and isinstance(label, str):
+            own = _label(plain_name(label))
+            label = own if own in self._numbers else label
+        return super().node(label, user)
 
     def deformations(self, nodes: Tensor) -> Tensor:
         along = self.geometry(nodes)[1]
@@ -128,8 +138,10 @@ class Truss(Bars):
 
 
 def _labels(table: DataTable, column: str) -> list[tuple[int, int | str]]:
-    def label(text: str) -> int | str:
-        value = min(readings(text).values(), default=0.5)
-        return int(value) if value.is_integer() else text
+    return [(row, _label(text)) for row, text in table.texts(column)]
 
-    return [(row, label(text)) for row, text in table.texts(column)]
+
+def _label(text: str) -> int | str:
+    """A whole number where the text is one."""
+    value = min(readings(text).values(), default=0.5)
+    return int(value) if value.is_integer() else text
