@@ -93,6 +93,10 @@ def unbatched(value: Tensor) -> Tensor:
     return value.detach()
 
 
+def is_in_vmap() -> bool:
+    return torch._C._functorch.peek_interpreter_stack() is not None
+
+
 def require(holds: Tensor, rule: str, value: Tensor) -> None:
     """Raise unless every entry of `holds` is true, quoting one `value` that breaks the rule."""
     holds = unbatched(holds)

@@ -20,7 +20,8 @@ from torchrel.storage import FilePath, write_atomically
 
 _SEARCHED = 200  # rows in which the header must stand
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "mac_roman", "cp850", "cp932", "gbk")
-_MISSING = re.compile(r"n/?a|nan|null|none|[-+]?inf\w*|#.*|err\w*|fail\w*|missing|.*\d{3}.*|[<>].*")
+_MISSING = re.compile(r"n/?a|nan|null|none|[-+]?inf(inity)?|#[\w/]+[!?]|#n/a|error|failed|missing")
+_FIGURE = re.compile(r"(\d[.,]\d+|\d{3})$|^[<>~]|^[-+]?\d")
 _LONGEST_UNIT = 16
 _UNNAMED = "data"
 
@@ -98,7 +99,9 @@ class DataTable:
         if len(filled) != 1:
             return False
         tops = [[cell for cell in cells if cell != ""] for _, cells in _top(filled[0])]
-        if not all(len(cells) == 1 for cells in tops) or not _is_number(tops[0][0]):
+        if not all(len(cells) == 1 for cells in tops):
+            return False
+        if not (_is_number(tops[0][0]) or _is_spoilt(tops[0], False)):
             return False
         self._delimiter = None
         self._rows = list(filled[0].lines())
@@ -153,6 +156,8 @@ class DataTable:
         for number, cells in above:
             if len(cells) == len(self._header) and all(map(_is_number, cells)):
                 self.notes.append(f"Row {number} stands above the header, and was left out.")
+        if above and len(self._header) == 1 and above[-1][0] == self._rows[0][0] - 2:
+            self.notes.append(f"{self._header[0]!r} was taken for the header, under a title.")
         for number, cells in self._rows:
             if len(cells) > len(self._header):
                 raise InputError(
@@ -292,12 +297,20 @@ class DataTable:
         )
 
 
+def _is_spoilt(cells: list[Cell], is_under_a_header: bool) -> bool:
+    """Whether a lone word stands for a number, as NaN or "about 1.5" does, and so is no header."""
+    if len(cells) != 1:
+        return False
+    text = str(cells[0]).casefold()
+    return bool(_MISSING.fullmatch(text) or (is_under_a_header and _FIGURE.search(text)))
+
+
 def _are_units(cells: list[Cell], below: list[Cell]) -> bool:
     """A row of short words over numbers, none of which stands for a missing value."""
     if any(map(_is_number, cells)) or not any(map(_is_number, below)):
         return False
     texts = [str(cell).casefold() for cell in cells]
-    return not any(len(text) > _LONGEST_UNIT or _MISSING.fullmatch(text) for text in texts)
+    return not any(len(text) > _LONGEST_UNIT or _is_spoilt([text], True) for text in texts)
 
 
 def _has_row_names(sheet: Sheet, header: list[Cell], rows: list[Line]) -> bool:
@@ -331,7 +344,7 @@ def _header_row(lines: list[Line], columns: Sequence[str]) -> int | None:
     """The last row with the columns that comes before their numbers; a title may repeat a name."""
     found, data = None, False
     for at, (_, cells) in enumerate(lines):
-        numeric = any(map(_is_number, cells))
+        numeric = any(map(_is_number, cells)) or _is_spoilt(cells, found is not None)
         width = 0 if found is None else len(lines[found][1])
         if all(_matches(cells, column) for column in columns) if columns else not numeric:
             if not data or (len(cells) > width and at < 20):

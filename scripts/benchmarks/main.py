@@ -11,7 +11,9 @@ import time
 import numpy as np
 import rivals
 import torch
+from by_numpy import frame_pf, tower_pf
 from known import BEAM, leaf, ten_bar_forces, ten_bar_probabilities
+from scipy import stats
 from torchrel.problems import get
 from torchrel.problems.ten_bar import TRUSS
 
@@ -225,11 +227,38 @@ def structures():
     )
 
 
+def natural():
+    for name, by_numpy in (("tower", tower_pf), ("frame", frame_pf)):
+        command = [sys.executable, "-m", "torchrel", "optimize", name, "--json"]
+        seconds, done = timed(lambda c=command: subprocess.run(c, check=True, capture_output=True))
+        best = json.loads(done.stdout)
+        beta = stats.norm.isf(by_numpy(*best["design"].values()))
+        row(f"torchrel optimize {name}", seconds, note=f"{best['cost']:.1f}, β {beta:.3f} by NumPy")
+
+        problem = get(name).replace(targets=[])
+        for method in (tr.Auto(), tr.Conditional(samples=2**17), tr.MonteCarlo(samples=2**17)):
+
+            def analysed(convert, p=problem, m=method, d=best["design"]):
+                return tr.analyze(p, m, design={k: convert(v) for k, v in d.items()}).pf
+
+            value = timed(lambda: analysed(list), 3)[0]
+            both = timed(lambda: analysed(leaf).backward(), 3)[0]
+            row(f"  {method.name}, with the gradient", both, note=f"{both / value:.2f} x the value")
+
+    count, frame = 2**14, get("frame")
+    inputs = {k: m.sample(count, seed=n) for n, (k, m) in enumerate(frame.random.items())}
+    ours = timed(lambda: frame.response(h=frame.design["h"].start, **inputs))[0]
+    loads = torch.ones(count, 27, 1, dtype=torch.float64)
+    matrices = loads @ loads.mT + torch.eye(27)
+    bare = timed(lambda: torch.cholesky_solve(loads, torch.linalg.cholesky(matrices)))[0]
+    row("16,384 frames against bare Cholesky solves of order 27", ours, bare)
+
+
 def wingbox():
-    for zones in (0, 20):
-        seconds, best = timed(lambda z=zones: tr.optimize(get("wingbox", zones=z)))
+    for options in ({}, {"zones": 20}, {"zones": 20, "shared": True}):
+        seconds, best = timed(lambda o=options: tr.optimize(get("wingbox", **o)))
         row(
-            f"wingbox, zones={zones}",
+            f"wingbox {options}",
             seconds,
             note=(
                 f"{best.baseline.cost:.1f} to {best.cost:.1f} lb, {best.assessments} "
@@ -269,7 +298,17 @@ def compile():
 if __name__ == "__main__":
     sections = {
         f.__name__: f
-        for f in (sampling, accuracy, form, optimization, scaling, structures, wingbox, compile)
+        for f in (
+            sampling,
+            accuracy,
+            form,
+            optimization,
+            scaling,
+            structures,
+            natural,
+            wingbox,
+            compile,
+        )
     }
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"unknown section {unknown.pop()!r}; choose from: {', '.join(sections)}")

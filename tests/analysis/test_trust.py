@@ -151,3 +151,16 @@ def test_a_large_structure_with_one_mode_gets_small_chunks():
 
     tr.analyze(tr.Problem(random={"u": U}, response=response, capacity=2), "mc", samples=1024)
     assert max(sizes) == 256
+
+
+def test_methods_that_keep_their_samples_survive_undefined_ones():
+    problem = tr.Problem(
+        design={"d": tr.Design(1.0, bounds=(0.5, 2))},
+        random={"u": tr.Normal(mean=[0.0] * 2, std=1)},
+        response=lambda d, u: (10 + u[:, 0] + 0 * (6.5 - u[:, 1]).sqrt()) / d,
+        capacity=tr.Normal(mean=16, std=1),
+        cost=lambda d: d,
+        targets=[tr.Target(beta=6 / 2**0.5)],
+    )
+    assert tr.optimize(problem).cost == pytest.approx(1, rel=2e-3)
+    assert tr.sufficiency(problem, beta=6 / 2**0.5).factor.item() == pytest.approx(1, rel=2e-3)

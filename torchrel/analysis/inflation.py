@@ -16,6 +16,7 @@ from torchrel.engine.study import Study
 from torchrel.errors import ConvergenceError, InputError
 from torchrel.model.events import Event
 from torchrel.model.problem import Problem
+from torchrel.progress import Progress, reporting
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,13 +85,14 @@ def equivalent_std(
     design: Mapping[str, Any] | None = None,
     seed: int = 0,
     device: Any = None,
+    progress: bool | Progress | None = None,
 ) -> Inflation:
     """Fit how the probability of `on` grows with the standard deviations, from one analysis.
 
     `exempt` names the random inputs, and the modes' capacities, that keep their deviations.
     """
-    study = Study(problem, seed, device)
-    with torch.enable_grad():
+    with reporting(progress) as report, torch.enable_grad():
+        study = Study(problem, seed, device, progress=report)
         instance = study.at({k: v.detach() for k, v in study.at(design).design.items()})
         delta, other = (study.tensor(1.0).requires_grad_() for _ in range(2))
         goals = one_row(instance, on)

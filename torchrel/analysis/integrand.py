@@ -39,6 +39,8 @@ class Plan:
     """The sample counts that were reached one after another."""
     remote: tuple[int, ...] = ()
     """Rows that a search found to be less probable than `REMOTE` times their targets."""
+    meets_nan: bool = False
+    """Whether the model is undefined at some of its samples, of negligible probability."""
 
     def replace(self, **changes: object) -> "Plan":
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
@@ -97,7 +99,16 @@ class Integrand(Kernel):
     def draws(self, count: int) -> Iterator[Draw]:
         """The first `count` points, a chunk at a time."""
         size = self.chunk_size
-        return (self.draw((at, min(size, count - at))) for at in range(0, count, size))
+        draws = (self.draw((at, min(size, count - at))) for at in range(0, count, size))
+        return map(self._defined, draws) if self.plan.meets_nan else draws
+
+    def _defined(self, draw: Draw) -> Draw:
+        """With a sound point in place of each at which the model is undefined, and no weight."""
+        with torch.no_grad():
+            response = self.instance.respond_far_out(self.inputs(draw), len(draw.points))
+        undefined = response.isnan().any(0)
+        weights = None if draw.weights is None else draw.weights * ~undefined
+        return Draw(_replaced(draw.points, undefined), weights)
 
     def __call__(self, chunk: Chunk, replicate: int | None = None) -> ChunkSums:
         draw = self.draw(chunk)
@@ -149,9 +160,7 @@ class Integrand(Kernel):
             return rows, response
         undefined = response.isnan().any(0)
         if rows.requires_grad and undefined.any():  # NaN would spread through the backward pass
-            sound = draw.points[undefined.int().argmin()]
-            points = torch.where(undefined[:, None], sound, draw.points)
-            rows, _ = self._values(Draw(points, draw.weights), compiled)
+            rows, _ = self._values(Draw(_replaced(draw.points, undefined), draw.weights), compiled)
         failed = self.goals.ceilings(rows)[:, None] * (1 if draw.weights is None else draw.weights)
         return torch.where(undefined, failed, rows), response
 
@@ -229,6 +238,10 @@ class Integrand(Kernel):
                 example = example or ((x, int(found[0])) if len(found) else None)
         if example is not None:
             raise self.instance.refuse_nan(undefined, sum(chunks[-1]), *example)
+
+
+def _replaced(points: Tensor, undefined: Tensor) -> Tensor:
+    return torch.where(undefined[:, None], points[undefined.int().argmin()], points)
 
 
 def _bandwidth(margins: Tensor, events: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -74,7 +74,8 @@ class Integration:
 
     @property
     def plan(self) -> Plan:
-        return self.integrand.plan.replace(rounds=tuple(self._rounds))
+        integrand = self.integrand
+        return integrand.plan.replace(rounds=tuple(self._rounds), meets_nan=integrand.tolerates_nan)
 
     @property
     def count(self) -> int:

@@ -16,6 +16,7 @@ from torchrel.display import Printable, Table, number
 from torchrel.engine.study import Study
 from torchrel.errors import ConvergenceError, InputError
 from torchrel.model.problem import Problem
+from torchrel.progress import Progress, reporting
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -37,16 +38,22 @@ class Performance(Printable):
 
 @strict
 def inverse_form(
-    problem: Problem, beta: Any, *, design: Mapping[str, Any] | None = None, device: Any = None
+    problem: Problem,
+    beta: Any,
+    *,
+    design: Mapping[str, Any] | None = None,
+    device: Any = None,
+    progress: bool | Progress | None = None,
 ) -> Performance:
     """min g(u) at |u| = `beta` for every mode, differentiable in the design and the parameters."""
-    instance = Study(problem, device=device).at(design)
-    require_smooth(instance, "inverse_form")
-    wanted = finite_tensor(beta, "beta").to(instance.device)
-    if wanted.dim():
-        raise InputError("beta must be one number")
-    count = len(instance.modes)
-    g, points = least_on_sphere(Surfaces.of(instance), wanted.expand(count), np.arange(count))
+    with reporting(progress) as report:
+        instance = Study(problem, device=device, progress=report).at(design)
+        require_smooth(instance, "inverse_form")
+        wanted = finite_tensor(beta, "beta").to(instance.device)
+        if wanted.dim():
+            raise InputError("beta must be one number")
+        count = len(instance.modes)
+        g, points = least_on_sphere(Surfaces.of(instance), wanted.expand(count), np.arange(count))
     return Performance(
         margins=instance.modes.split(g),
         design_points=describe(instance, points, np.full(count, wanted.item())),

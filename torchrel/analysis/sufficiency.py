@@ -36,6 +36,7 @@ from torchrel.model.problem import Problem
 from torchrel.model.targets import Target
 from torchrel.probability.special import beta_of, normal_cdf
 from torchrel.probability.streams import REPLICATES, RandomStream
+from torchrel.progress import Progress, reporting
 from torchrel.storage import Storable
 
 EXTRAPOLATION_NOTE = (
@@ -110,6 +111,7 @@ def sufficiency(
     extrapolate: bool = False,
     seed: int = 0,
     device: Any = None,
+    progress: bool | Progress | None = None,
 ) -> Sufficiency:
     """The factor on the responses at which `on` would fail with the probability `pf`.
 
@@ -125,11 +127,12 @@ def sufficiency(
     counted = extrapolate or method in ("order", "conditional")
     if (samples is not None and not counted) or (extrapolate and method == "form"):
         raise ArgumentError("samples= and extrapolate= go with method 'order' or 'conditional'")
-    instance = Study(problem, seed, device, distributed=False).at(design)
-    plan = plain_plan(instance, method, samples or 100_000) if counted else None
-    return find_sufficiency(
-        instance, on, wanted_betas(pf, beta), plan, extrapolate, by_form=method == "form"
-    )
+    with reporting(progress) as report:
+        instance = Study(problem, seed, device, distributed=False, progress=report).at(design)
+        plan = plain_plan(instance, method, samples or 100_000) if counted else None
+        return find_sufficiency(
+            instance, on, wanted_betas(pf, beta), plan, extrapolate, by_form=method == "form"
+        )
 
 
 def find_sufficiency(

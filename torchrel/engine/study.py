@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel.checks import finite_tensor, suggest, whole_number
+from torchrel.checks import finite_tensor, is_in_vmap, suggest, whole_number
 from torchrel.engine.capacities import Capacities
 from torchrel.engine.inputs import Inputs
 from torchrel.engine.outputs import Layout, discover, named_tensors
@@ -239,21 +239,29 @@ class Instance:
         A model may raise there, as on a negative modulus. The batch is then halved until those
         samples are found, and they give NaN. The caller must judge how probable they are.
         """
-        if self.statement.is_dear:
+        try:
             return self.respond(x, count)
+        except (ModelError, PrecisionError):
+            if self.statement.is_dear or is_in_vmap():
+                raise
+        # A model that raises at the mean inputs too has a fault of another kind.
+        self.respond(
+            {k: v + 0 * x[k][:1].nan_to_num() for k, v in self.inputs.nominal().items()}, 1
+        )
         calls = itertools.count()
 
         def halved(start: int, stop: int) -> Tensor:
-            some = {name: value[start:stop] for name, value in x.items()}
-            try:
-                return self.respond(x if stop - start == count else some, stop - start)
-            except (ModelError, PrecisionError):
-                if stop - start == 1 or next(calls) >= _MOST_HALVINGS:
-                    return self.study.tensor([[math.nan]]).expand(len(self.modes), stop - start)
+            if stop - start == 1 or next(calls) >= _MOST_HALVINGS:
+                return self.study.tensor([[math.nan]]).expand(len(self.modes), stop - start)
             middle = (start + stop) // 2
-            return torch.cat([halved(start, middle), halved(middle, stop)], 1)
+            return torch.cat([tried(start, middle), tried(middle, stop)], 1)
 
-        _ = self.modes  # a model that always raises does so here
+        def tried(start: int, stop: int) -> Tensor:
+            try:
+                return self.respond({k: v[start:stop] for k, v in x.items()}, stop - start)
+            except (ModelError, PrecisionError):
+                return halved(start, stop)
+
         return halved(0, count)
 
     def run_model(self, x: Mapping[str, Tensor], count: int) -> Tensor:
