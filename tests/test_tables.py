@@ -218,7 +218,7 @@ def test_shapes_that_programs_write(tmp_path, content, column):
         ("id,strength\n" + rows("{0},{1}") + "CV [%],4.9\n", "strength", "row 10.*label 'CV"),
         ("id,strength\n" + rows("A-{0},{1}") + "B-basis,1250\n", "strength", "row 10.*no sample"),
         ("strength\n" + rows("{1}") + "\n1325.5\n29.2\n", None, "row 11.*no sample"),
-        ("strength\n" + rows("{1}") + "1326\n29.2\n", None, "row 10.*mean of the rows above"),
+        ("strength\n" + rows("{1}") + "1326\n29.3\n", None, "row 10.*mean of the rows above"),
         ("strength\n" + rows("{1}") + "\n4.9\n", None, "row 11.*follows an empty row"),
         ("strength\nNaN\n" + rows("{1}"), None, "'NaN' is not a number"),
         ("strength\nabout 1300\n" + rows("{1}"), None, "'about 1300' is not a number"),

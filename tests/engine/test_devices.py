@@ -78,7 +78,10 @@ def test_the_other_calls_stay_on_their_device(device):
 
 @pytest.mark.parametrize("name", ["cantilever", "ten-bar", "short-column"])
 @pytest.mark.parametrize("method", ["mc", "importance"])
-def test_the_chunk_loop_never_waits_for_the_device(name, method):
+def test_the_chunk_loop_never_waits_for_the_device(monkeypatch, name, method):
+    # A solve looks at its values where that is free, so take the way that it takes on a GPU.
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False, raising=False)
+
     class Waits(TorchFunctionMode):
         count = 0
 

@@ -276,7 +276,8 @@ def test_the_journal_notices_a_change_that_no_source_shows(tmp_path, vectorized)
 )
 def test_other_ways_to_be_another_model(tmp_path, function, options, words):
     tr.analyze(limit(lambda x: 3 - x, journal=tmp_path / "j"), "form")
-    other = limit(function, journal=tmp_path / "j", **options).replace(random={"x": U, "y": U})
+    box = tr.BlackBox(function, journal=tmp_path / "j", **options)
+    other = tr.Problem(random={"x": U, "y": U}, limit_state=box)
     with pytest.raises(tr.StorageError, match=words):
         tr.analyze(other, "form")
 

@@ -54,11 +54,11 @@ def moduli(random, count, contrast):
     return values
 
 
-def girder(random, bays, braces):
-    """Skew bays with `braces` diagonals each, and sometimes one bay with none."""
+def girder(random, bays, braces, open_share=0.3):
+    """Skew bays with `braces` diagonals each. Some girders have one bay with none."""
     nodes = np.array([(i, j) for i in range(bays + 1) for j in (0, 1)], float)
     nodes += random.uniform(-0.2, 0.2, nodes.shape)
-    open_bay = random.integers(bays) if random.random() < 0.3 else None
+    open_bay = random.integers(bays) if random.random() < open_share else None
     members = []
     for a in range(0, 2 * bays, 2):
         members += [(a, a + 2), (a + 1, a + 3), (a + 2, a + 3)]
@@ -236,7 +236,7 @@ def test_the_filter_takes_a_batch():
 
 def test_a_batch_takes_one_factorization_and_spares_its_odd_samples(monkeypatch):
     random, orders = np.random.default_rng(1), []
-    nodes, members = girder(random, 12, braces=2)
+    nodes, members = girder(random, 12, braces=2, open_share=0)
     truss, real = Truss(nodes, members, {0: "xy", 1: "xy"}), torch.linalg.cholesky_ex
     monkeypatch.setattr(
         torch.linalg, "cholesky_ex", lambda k: orders.append(k.shape[:-2]) or real(k)

@@ -300,11 +300,13 @@ class _Search:
         elif own.was_infeasible:
             return
         elif own.stage == CORRECTING and error < _LARGE_CORRECTION:
-            if reached.gain < self._tolerance or is_tired:
+            if is_tired and reached.gain > 10 * self._tolerance:  # far from settled
+                own.stage = SAMPLING
+            elif reached.gain < self._tolerance or is_tired:
                 self._enter(own, LANDING)
         elif own.stage == LANDING and error < _SMALL_CORRECTION:
             own.stage = DONE
-        elif is_tired:
+        elif is_tired or (own.stage == LANDING and error > _FORM_ERROR):
             own.stage = SAMPLING
 
     def _enter(self, own: Cycles, stage: str) -> None:
