@@ -223,6 +223,7 @@ def test_shapes_that_programs_write(tmp_path, content, column):
         ("strength\nNaN\n" + rows("{1}"), None, "'NaN' is not a number"),
         ("strength\nabout 1300\n" + rows("{1}"), None, "'about 1300' is not a number"),
         ("#DIV/0!\n" + rows("{1}"), None, "is not a number"),
+        ("id,strength\n9,n/a\n" + rows("{0},{1}"), None, "name one with column"),
         ("id,strength\nA,n/a\n" + rows("{0},{1}"), "strength", "'n/a' is not a number"),
     ],
 )

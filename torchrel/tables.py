@@ -200,11 +200,12 @@ class DataTable:
 
     @property
     def numeric_columns(self) -> list[str]:
-        first = self._rows[0][1]
+        """Those with a number near the top. A spoilt first cell must not hide its column."""
+        top = [cells for _, cells in self._rows[:_SEARCHED]]
         return [
             str(name)
-            for name, cell in zip(self._header, first, strict=False)
-            if name != "" and _is_number(cell)
+            for place, name in enumerate(self._header)
+            if name != "" and any(_is_number(cells[place]) for cells in top if place < len(cells))
         ]
 
     def has(self, column: str) -> bool:
