@@ -12,6 +12,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,6 +25,8 @@ from torchrel.probability.special import normal_cdf, normal_from_uniform
 from torchrel.probability.streams import REPLICATES, STREAMS, Key
 
 REMOTE = 0.01
+
+_FAINTEST = 150.0  # -ln of the least kernel weight that is kept: subnormal numbers are very slow
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -196,10 +199,9 @@ class Integrand(Kernel):
         q = capacities.sf(response) if self.goals.needs_survival else None
         if torch.is_grad_enabled() and not all(capacities.smooth):
             fixed = capacities.fixed_modes
-            margins = capacities.nominal()[fixed, None] - response[fixed]
+            margins = capacities.nominal()[fixed, None] - response.index_select(0, fixed)
             if margins.requires_grad:
-                step = self._step(margins, lambda: self.goals.from_probabilities(p, q), weights)
-                slope = step - step.detach()
+                slope = self._step(margins, lambda: self.goals.from_probabilities(p, q), weights)
                 p = p.index_add(0, fixed, slope)
                 q = None if q is None else q.index_add(0, fixed, slope, alpha=-1)
         return self.goals.from_probabilities(p, q)
@@ -208,23 +210,22 @@ class Integrand(Kernel):
         if not margins.requires_grad:
             return self.goals.from_margins(margins, torch.float32)
         rows = self.goals.from_margins(margins.detach())
-        step = self._step(margins, lambda: rows, weights)
-        p = rows[: len(margins)] + (step - step.detach())
+        p = rows[: len(margins)] + self._step(margins, lambda: rows, weights)
         return self.goals.from_probabilities(p, drawn=True)
 
     def _step(self, margins: Tensor, rows: Callable[[], Tensor], weights: Tensor | None) -> Tensor:
-        """A smoothed indicator of margin ≤ 0. Two widths cancel the bias of order h².
+        """Zeros, with the gradient of a smoothed indicator of margin ≤ 0.
 
-        That kernel has negative tails, so a mode with no sample near its limit gets the plain one.
+        Two widths cancel the bias of order h². That kernel has negative tails, so a mode with no
+        sample near its limit gets the plain one.
         """
         if self._bandwidth is None:
             with torch.no_grad():
                 events = rows()[list(self.goals.floors)]
                 self._bandwidth = _bandwidth(margins.detach(), events, weights)
         width, seen = (part[:, None] for part in self._bandwidth)
-        z = -margins.clamp(-1e300, 1e300) / width
-        narrow = normal_cdf(z)
-        return narrow + seen * (narrow - normal_cdf(z / math.sqrt(2)))
+        zeros: Tensor = _Step.apply(margins, width, seen)
+        return zeros
 
     def refuse_nan(self, chunks: list[Chunk]) -> None:
         """Raise if the model gives NaN in these chunks, with the count and one input."""
@@ -238,6 +239,25 @@ class Integrand(Kernel):
                 example = example or ((x, int(found[0])) if len(found) else None)
         if example is not None:
             raise self.instance.refuse_nan(undefined, sum(chunks[-1]), *example)
+
+
+class _Step(torch.autograd.Function):
+    """Only the slope of the step is ever used, and that is far cheaper than the step."""
+
+    @staticmethod
+    def forward(ctx: Any, margins: Tensor, width: Tensor, seen: Tensor) -> Tensor:
+        ctx.save_for_backward(margins, width, seen.to(margins))
+        return margins.new_zeros(()).expand_as(margins)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        margins, width, seen = ctx.saved_tensors
+        exponent = (margins / width).square_().mul_(-1 / 4).clamp_(min=-2 * _FAINTEST)
+        wide = torch.nn.functional.threshold_(exponent.exp_(), math.exp(-_FAINTEST), 0.0)
+        # The two normal densities are (1 + seen) wide² and seen wide/√2, over this scale.
+        scale = -math.sqrt(2 * math.pi) * width
+        slope = (wide * ((1 + seen) / scale)).sub_(seen / (math.sqrt(2) * scale)).mul_(wide)
+        return slope.mul_(grad), None, None
 
 
 def _replaced(points: Tensor, undefined: Tensor) -> Tensor:
@@ -257,7 +277,12 @@ def _bandwidth(margins: Tensor, events: Tensor, weights: Tensor | None) -> tuple
     side = failed != ((failed * weights).sum(1, keepdim=True) > weights.sum() / 2)
     shares = (mass / mass.sum(1, keepdim=True).clamp(min=1e-300)).sum(0)
     shares = side * (shares + 1e-9 * weights / weights.sum())
-    depth, order = margins.abs().sort(1)
+    # Samples beyond the deepest one on the rarer side play no part, and sorting them is dear.
+    depth = margins.abs()
+    if depth.is_cpu:
+        deepest = torch.where(side, depth, 0.0).amax(1, keepdim=True)
+        count = max(int((depth <= deepest).sum(1).max()), min(21, depth.shape[1]))
+    depth, order = depth.topk(count if depth.is_cpu else depth.shape[1], largest=False)
     cumulative = shares.gather(1, order).cumsum(1)
     middle = (cumulative < cumulative[:, -1:] / 2).sum(1, keepdim=True)
     seen = cumulative[:, -1] ** 2 / (shares**2).sum(1).clamp(min=1e-300)

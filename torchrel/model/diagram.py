@@ -59,10 +59,11 @@ class Diagram:
         return values[root]
 
     def _union(self, p: Tensor) -> Tensor:
+        p = _rows(p, self._order)
         if len(self._members) < len(self._order):
-            p = torch.stack([_rows(p, members).amax(0) for members in self._members])
-        else:
-            p = _rows(p, self._order)
+            # One split, since the gradient of each slice would be as large as the whole of p.
+            groups = p.split([len(members) for members in self._members])
+            p = torch.cat([rows if len(rows) == 1 else rows.amax(0, True) for rows in groups])
         while len(p) > 1:
             half = len(p) // 2
             a, b, odd = p.split([half, half, len(p) % 2])
@@ -93,7 +94,8 @@ class Diagram:
 def _rows(p: Tensor, rows: list[int]) -> Tensor:
     if rows == list(range(rows[0], rows[0] + len(rows))):
         return p if len(rows) == len(p) else p[rows[0] : rows[0] + len(rows)]
-    return torch.stack([p[row] for row in rows])
+    each = p.unbind()
+    return torch.stack([each[row] for row in rows])
 
 
 class _Builder:
