@@ -22,6 +22,13 @@ def test_a_hidden_maximum_of_many_terms(kind, terms, pf):
     assert found.converged and agrees(found, pf) and found.evaluations < 300_000
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_error_over_many_regions_is_not_left_to_the_luck_of_the_replicates(seed):
+    found = tr.analyze(hidden_extreme("gumbel", 24, 1e-3), "importance", samples=4096, seed=seed)
+    of_independent_points = (1 / found.diagnostics["effective_failures"] - 1 / 4096) ** 0.5
+    assert found.stderr / found.pf >= 0.999 * of_independent_points
+
+
 def test_a_hidden_maximum_in_numpy():
     found = tr.analyze(standard(lambda u: 5 - np.abs(u.numpy()).max(-1), 12))
     assert found.converged and agrees(found, 24 * sf(5)) and found.evaluations < 300_000

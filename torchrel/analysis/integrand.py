@@ -21,11 +21,12 @@ from torchrel.analysis.goals import Goals
 from torchrel.engine.accumulate import Chunk, ChunkSums, Kernel, by_replicate
 from torchrel.engine.study import Instance
 from torchrel.probability.mixture import Mixture
-from torchrel.probability.special import normal_cdf, normal_from_uniform
+from torchrel.probability.special import normal_from_uniform
 from torchrel.probability.streams import REPLICATES, STREAMS, Key
 
 REMOTE = 0.01
 
+_FEW_REGIONS = 8  # besides the two of a mode that fails either way
 _FAINTEST = 150.0  # -ln of the least kernel weight that is kept: subnormal numbers are very slow
 
 
@@ -91,6 +92,11 @@ class Integrand(Kernel):
     def largest_weight(self) -> float:
         """A bound on any sample's weight. A proposal's last component is the original density."""
         return 1.0 if self.plan.proposal is None else 1 / float(self.plan.proposal.shares[-1])
+
+    @property
+    def has_many_regions(self) -> bool:
+        """Whether the modes hide many regions of failure, over which stratifying gains little."""
+        return len(self.plan.proposal or ()) > _FEW_REGIONS + 2 * self.goals.sum_row
 
     def draw(self, chunk: Chunk) -> Draw:
         points, proposal = self.stream.points(*chunk), self.plan.proposal
@@ -253,7 +259,7 @@ class _Step(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
         margins, width, seen = ctx.saved_tensors
         exponent = (margins / width).square_().mul_(-1 / 4).clamp_(min=-2 * _FAINTEST)
-        wide = torch.nn.functional.threshold_(exponent.exp_(), math.exp(-_FAINTEST), 0.0)
+        wide = torch.threshold_(exponent.exp_(), math.exp(-_FAINTEST), 0.0)
         # The two normal densities are (1 + seen) wide² and seen wide/√2, over this scale.
         scale = -math.sqrt(2 * math.pi) * width
         slope = (wide * ((1 + seen) / scale)).sub_(seen / (math.sqrt(2) * scale)).mul_(wide)

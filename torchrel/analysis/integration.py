@@ -101,6 +101,8 @@ class Integration:
             tally = dataclasses.replace(tally, scatter=torch.zeros_like(squares))
         elif len(self._rounds) > 1 and not integrand.independent:
             tally = tally.following(self.tally)
+        if integrand.has_many_regions:
+            tally = tally.as_if_independent()
         self.tally = tally
         if self.goals.with_system:  # or else an optimization is showing its own
             pf = tally.pf[self.goals.system_row].item()

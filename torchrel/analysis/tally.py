@@ -65,6 +65,18 @@ class Tally:
         least = earlier.scatter * (earlier.count / self.count) * earlier.resolved
         return replace(self, scatter=torch.maximum(self.scatter, least))
 
+    def as_if_independent(self) -> "Tally":
+        """With the error of independent points, unless the replicates show a clear gain on it.
+
+        That error is known from every sample. One from 16 replicates is half its true size at one
+        run in 600, and sampling then stops on it. It is never a quarter by luck.
+        """
+        share = (1 / self.effective.clamp(min=1) - 1 / self.count).clamp(min=0)
+        independent = self.pf.detach() * share.sqrt()
+        has_gain = self.scatter < independent / 4
+        scatter = torch.where(has_gain, self.scatter, self.scatter.maximum(independent))
+        return replace(self, scatter=scatter)
+
     def widened(self, biases: Mapping[int, float]) -> "Tally":
         """With errors that allow for these probabilities, which the samples are known to miss."""
         scatter = self.scatter.clone()
