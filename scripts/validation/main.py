@@ -291,7 +291,8 @@ def kills():
         whole.evaluations,
     )
     print(f"killed {killed} times: the same result {same}; {repeated} of {total} runs repeated")
-    return same and killed == 20 and repeated <= killed
+    # A kill can lose the run under way, and the journal repeats one to recognize the model.
+    return same and killed == 20 and repeated <= 2 * killed
 
 
 def calculix():
