@@ -18,7 +18,7 @@ def heavier_gumbel(mean, cov, p):
 
 
 def tower_pf(A, power=17):
-    p = stats.qmc.Sobol(4, rng=1).random_base2(power).T
+    p = stats.qmc.Sobol(4, seed=np.random.default_rng(1)).random_base2(power).T
     Px, Pz = stats.norm.ppf(p[0], 1, 0.1), stats.norm.ppf(p[1], 10, 1)
     Py, weights = heavier_gumbel(10, 0.12, p[2])
     E, area = lognormal(1e4, 0.05).ppf(p[3]), np.asarray(A)[tower.GROUP]
@@ -40,7 +40,7 @@ def tower_pf(A, power=17):
 
 
 def frame_pf(h, power=16):
-    p = stats.qmc.Sobol(18, rng=1).random_base2(power).T
+    p = stats.qmc.Sobol(18, seed=np.random.default_rng(1)).random_base2(power).T
     (W, of_wind), (Q, of_live) = heavier_gumbel(25e3, 0.3, p[0]), heavier_gumbel(1e4, 0.25, p[1])
     q, E = stats.norm.ppf(p[2], 20e3, 2e3) + Q, lognormal(210e9, 0.04).ppf(p[3:])
     depth = np.asarray(h)[frame.GROUP]

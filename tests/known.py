@@ -62,7 +62,7 @@ def ten_bar_probabilities(A, power=18, heavier=1.0):
     For small probabilities, each load is drawn from a Gumbel `heavier` times as wide, and
     reweighted.
     """
-    p = stats.qmc.Sobol(26, rng=1).random_base2(power).T
+    p = stats.qmc.Sobol(26, seed=np.random.default_rng(1)).random_base2(power).T
     scale = 0.1 * (100 / 1.5) * 6**0.5 / np.pi
     true, wide = (
         stats.gumbel_r(100 / 1.5 - np.euler_gamma * scale, k * scale) for k in (1, heavier)

@@ -99,10 +99,9 @@ def random_correlation(size):
 @pytest.mark.parametrize("event", [tr.Series(), tr.Parallel()])
 def test_many_sources_match_scipys_multivariate_normal(event):
     R, beta = random_correlation(7), np.linspace(1.2, 2.2, 7)
-    system, law = (
-        tr.MSR(event, beta, correlation=R),
-        stats.multivariate_normal(cov=R, abseps=1e-9, releps=1e-4, seed=0),
-    )
+    system = tr.MSR(event, beta, correlation=R)
+    law = stats.multivariate_normal(cov=R, seed=0)
+    law.abseps, law.releps = 1e-9, 1e-4  # SciPy 1.14 does not take them as arguments
     exact = 1 - law.cdf(beta) if isinstance(event, tr.Series) else law.cdf(-beta)
     assert system.loadings.shape[1] > 3 and system.integration_error < 0.01
     assert system.pf.item() == pytest.approx(exact, rel=4 * system.integration_error + 2e-3)

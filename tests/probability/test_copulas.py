@@ -28,7 +28,9 @@ def inputs(copula, **marginals):
     ("kind", "tau"), [*((kind, 0.5) for kind in KINDS), (tr.FrankCopula, -0.4)]
 )
 def test_samples_have_kendalls_tau(kind, tau):
-    u = torch.from_numpy(stats.norm.ppf(stats.qmc.Sobol(2, rng=0).random_base2(12)))
+    u = torch.from_numpy(
+        stats.norm.ppf(stats.qmc.Sobol(2, seed=np.random.default_rng(0)).random_base2(12))
+    )
     x = inputs(kind("a", "b", tau=tau), a=U, b=tr.Gumbel(mean=1, std=1)).from_normal(u)
     assert stats.kendalltau(x["a"], x["b"]).statistic == pytest.approx(tau, abs=0.005)
 

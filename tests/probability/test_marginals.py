@@ -26,8 +26,9 @@ FAMILIES = {
 }
 EVERY = {name: (make(3.0, 2.0), law) for name, (make, law) in FAMILIES.items()} | {
     "scipy": (tr.SciPy(stats.logistic(1, 2)), stats.logistic(1, 2)),
-    "new scipy": (tr.SciPy(stats.Normal(mu=1, sigma=2)), stats.norm(1, 2)),
 }
+if hasattr(stats, "Normal"):  # from SciPy 1.15
+    EVERY["new scipy"] = (tr.SciPy(stats.Normal(mu=1, sigma=2)), stats.norm(1, 2))
 close = np.testing.assert_allclose
 
 
