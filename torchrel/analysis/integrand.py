@@ -285,10 +285,11 @@ def _bandwidth(margins: Tensor, events: Tensor, weights: Tensor | None) -> tuple
     shares = side * (shares + 1e-9 * weights / weights.sum())
     # Samples beyond the deepest one on the rarer side play no part, and sorting them is dear.
     depth = margins.abs()
-    if depth.is_cpu:
+    count = depth.shape[1]
+    if depth.is_cpu:  # counting them would wait for a GPU
         deepest = torch.where(side, depth, 0.0).amax(1, keepdim=True)
-        count = max(int((depth <= deepest).sum(1).max()), min(21, depth.shape[1]))
-    depth, order = depth.topk(count if depth.is_cpu else depth.shape[1], largest=False)
+        count = max(int((depth <= deepest).sum(1).max()), min(21, count))
+    depth, order = depth.topk(count, largest=False)
     cumulative = shares.gather(1, order).cumsum(1)
     middle = (cumulative < cumulative[:, -1:] / 2).sum(1, keepdim=True)
     seen = cumulative[:, -1] ** 2 / (shares**2).sum(1).clamp(min=1e-300)
