@@ -7,7 +7,8 @@ import torchrel as tr
 
 def curved(X1: Tensor, X2: Tensor) -> Tensor:
     """Equation 38, with its sign turned: the paper counts G > 0 as failure."""
-    y, z = 0.9063 * X1 + 0.4226 * X2 - 6, 0.4226 * X1 - 0.9063 * X2
+    y = 0.9063 * X1 + 0.4226 * X2 - 6
+    z = 0.4226 * X1 - 0.9063 * X2
     return 1 - y**2 - y**3 + 0.6 * y**4 - z
 
 

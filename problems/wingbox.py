@@ -18,9 +18,15 @@ import torchrel as tr
 from torchrel.errors import InputError
 from torchrel.structures import Shell
 
-SPAN, ROOT, TIP = 745.0, (170.0, 50.0), (20.0, 10.0)  # width and height
-MODULUS, POISSON, DENSITY = 10.3e6, 0.33, 0.102
-ROOT_LIFT, GAUGE, RIBS = 747.21, 0.1, 20
+SPAN = 745.0
+ROOT = (170.0, 50.0)
+TIP = (20.0, 10.0)  # width and height
+MODULUS = 10.3e6
+POISSON = 0.33
+DENSITY = 0.102
+ROOT_LIFT = 747.21
+GAUGE = 0.1
+RIBS = 20
 PARTS = ("skin", "spar", "rib")
 
 

@@ -8,27 +8,23 @@ import shutil
 from pathlib import Path
 
 import pytest
+import torch
+from halfway import CASES, UNBROKEN
 
 import torchrel as tr
 
 ROOT = Path(__file__).parents[1]
 STORED = ROOT / "tests/stored"
 LAYERS = [
-    "probability",
-    "model",
-    "engine",
-    "analysis",
-    "optimization",
-    "structures",
-    "report",
-    "cli",
+    *("files", "probability", "model", "outside", "engine", "analysis", "optimization"),
+    *("structures", "report", "papers", "cli"),
 ]
 
 
 def interface():
     """Every public name, with the names of its arguments."""
     found = {}
-    for module in (tr, tr.structures, tr.structures.sections, tr.report, tr.problems):
+    for module in (tr, tr.structures, tr.structures.sections, tr.report, tr.problems, tr.extend):
         for name in module.__all__:
             value = getattr(module, name)
             takes = callable(value) and not (
@@ -44,7 +40,7 @@ def test_the_exports_are_pinned_and_documented():
     assert interface() == json.loads((STORED / "interface.json").read_text())
     manual = "".join(
         (ROOT / "docs" / page).read_text(encoding="utf-8")
-        for page in ("reference.md", "structures.md")
+        for page in ("reference.md", "structures.md", "extending.md")
     )
     assert [name for name in interface() if f"`{name.rpartition('.')[2]}`" not in manual] == []
     assert (Path(tr.__file__).parent / "py.typed").exists()
@@ -75,6 +71,40 @@ def test_a_stored_checkpoint_resumes(tmp_path):
     )
 
 
+@pytest.mark.parametrize("case", CASES)
+def test_a_half_finished_checkpoint_of_version_1_goes_on_to_its_optimum(case, tmp_path):
+    problem, method, settings = CASES[case]
+    path = shutil.copy(STORED / "checkpoints-1" / f"{case}.json", tmp_path)
+    stored = json.loads(Path(path).read_text())["state"]
+    options = {"checkpoint": path, "resume": True, "check": False, **settings}
+    best = tr.optimize(problem(), method, **options)
+    # That estimator samples to 1% in Pf, which is 0.03% in cost, and now draws other samples.
+    assert best.cost == pytest.approx(UNBROKEN[case], rel=3e-4 if case == "estimator" else 2e-5)
+    costs = [step["value"]["cost"] for step in stored["history"]]
+    assert [step.cost for step in best.history[: len(costs)]] == costs
+    assert best.evaluations > stored["counts"]["evaluations"]
+    assert json.loads(Path(path).read_text())["version"] == 2
+    assert tr.optimize(problem(), method, **options).cost == best.cost
+
+
+@pytest.mark.parametrize(
+    ("case", "changed", "settings", "words"),
+    [
+        ("estimator", {}, {"estimator": tr.Importance(rel_error=0.02)}, "method"),
+        ("mma", {}, {"driver": "mma"}, "method"),
+        ("lbfgs", {}, {"driver": "adam"}, "method"),
+        ("ria", {}, {"approximation": "sum"}, "method"),
+        ("ria", {"system": tr.Parallel()}, {}, "target"),
+        ("ria", {}, {"dtype": torch.float32}, "precision"),
+    ],
+)
+def test_version_1_still_tells_another_study(case, changed, settings, words, tmp_path):
+    problem, method, _ = CASES[case]
+    path = shutil.copy(STORED / "checkpoints-1" / f"{case}.json", tmp_path)
+    with pytest.raises(tr.StorageError, match=f"its {words} differs"):
+        tr.optimize(problem().replace(**changed), method, checkpoint=path, resume=True, **settings)
+
+
 @pytest.mark.parametrize(("version", "runs"), [(None, 1), ("408b6e6323fde74b", 0)])
 def test_a_stored_journal_answers_for_its_model(tmp_path, version, runs):
     calls, path = [], shutil.copy(STORED / "journal-1.sqlite", tmp_path)
@@ -85,7 +115,7 @@ def test_a_stored_journal_answers_for_its_model(tmp_path, version, runs):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
-    allowed = [layer] if layer == "structures" else LAYERS[: LAYERS.index(layer) + 1]
+    allowed = ["files", layer] if layer == "structures" else LAYERS[: LAYERS.index(layer) + 1]
     for path in (ROOT / "torchrel" / layer).rglob("*.py"):
         modules = [
             n.module
@@ -94,3 +124,8 @@ def test_imports_point_one_way(layer):
         ]
         used = {match[1] for module in modules if (match := re.match(r"torchrel\.(\w+)", module))}
         assert used & set(LAYERS) <= set(allowed), path
+
+
+def test_no_folder_outgrows_its_idea():
+    folders = {path.parent for path in (ROOT / "torchrel").rglob("*.py")}
+    assert [folder for folder in folders if len(list(folder.glob("[!_]*.py"))) > 16] == []

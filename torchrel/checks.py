@@ -38,7 +38,8 @@ def strict(target: T) -> T:
         try:
             return function(*args, **kwargs)
         except TypeError:
-            _explain_call(target.__name__, inspect.signature(function), args, kwargs)
+            name = type(args[0]).__name__ if is_class else target.__name__
+            _explain_call(name, inspect.signature(function), args, kwargs)
             raise
 
     if not is_class:
@@ -145,3 +146,8 @@ def one_of(value: Any, name: str, known: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in known:
         raise InputError(f"unknown {name} {value!r}; {suggest(value, known)}")
     return value
+
+
+def irregular(count: int, device: torch.device | str = "cpu") -> Tensor:
+    """Fixed numbers in (-1, 1) with no pattern, for a trial that no symmetry must defeat."""
+    return torch.from_numpy(np.sin(np.e * np.arange(1, count + 1))).to(device)

@@ -8,9 +8,9 @@ from scipy import stats
 
 import torchrel as tr
 from torchrel.cli import run
-from torchrel.cli.papers.ledger import Erratum, Ledger
 from torchrel.cli.session import Session, deliver
 from torchrel.engine.ranks import Ranks
+from torchrel.papers.ledger import Erratum, Ledger
 
 MINE = """import torchrel as tr
 print("loading")
@@ -158,7 +158,7 @@ def test_an_erratum_excuses_only_what_it_explains(cli, monkeypatch):
         for holds in (True, False):
             ledger.add("x", 1.0, 2.0, erratum=Erratum("known", holds))
 
-    monkeypatch.setattr("torchrel.cli.papers.ramu.recompute", recompute)
+    monkeypatch.setattr("torchrel.papers.ramu.recompute", recompute)
     code, output, _ = cli("reproduce ramu --json")
     assert code == 1 and [row["status"] for row in json.loads(output)["rows"]] == [
         "erratum",

@@ -1,1 +1,1 @@
-"""Estimators of failure probabilities, one to a file."""
+"""The failure probabilities of a design: the call, its goals and its results."""

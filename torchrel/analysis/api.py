@@ -6,24 +6,26 @@ from typing import Any
 import torch
 
 from torchrel.analysis.auto import Auto
-from torchrel.analysis.conditional import Conditional
-from torchrel.analysis.crude import MonteCarlo
-from torchrel.analysis.form import Form
+from torchrel.analysis.estimator import Estimator, findings_of
+from torchrel.analysis.first_order.form import Form
+from torchrel.analysis.first_order.sorm import Sorm
 from torchrel.analysis.goals import Goals
-from torchrel.analysis.importance import Importance
-from torchrel.analysis.method import Method, assemble, settings_of
 from torchrel.analysis.result import Analysis
-from torchrel.analysis.separable import Separable
-from torchrel.analysis.sorm import Sorm
-from torchrel.analysis.subset import Subset
+from torchrel.analysis.sampling.conditional import Conditional
+from torchrel.analysis.sampling.crude import MonteCarlo
+from torchrel.analysis.sampling.importance import Importance
+from torchrel.analysis.sampling.separable import Separable
+from torchrel.analysis.sampling.subset import Subset
+from torchrel.analysis.verdicts import assemble, settings_of
 from torchrel.checks import strict
-from torchrel.engine.study import Instance, Study
+from torchrel.engine.instance import Instance
+from torchrel.engine.study import Study
 from torchrel.errors import ConvergenceError
 from torchrel.model.problem import Problem
 from torchrel.progress import Progress, reporting
 from torchrel.settings import choose
 
-METHODS: dict[str, type[Method]] = {
+METHODS: dict[str, type[Estimator]] = {
     method.name: method
     for method in (Auto, MonteCarlo, Conditional, Separable, Form, Sorm, Importance, Subset)
 }
@@ -32,7 +34,7 @@ METHODS: dict[str, type[Method]] = {
 @strict
 def analyze(
     problem: Problem,
-    method: str | Method = "auto",
+    method: str | Estimator = "auto",
     *,
     design: Mapping[str, Any] | None = None,
     seed: int = 0,
@@ -45,7 +47,8 @@ def analyze(
     """The failure probabilities of `problem` at `design`, as tensors that autograd can follow.
 
     Args:
-        method: a name or a settings object. Further keywords change its settings.
+        method: a name, a settings object, or your own `extend.Estimator`.
+            Further keywords change its settings.
         design: values by name. A variable that is left out takes its start.
         dtype: the precision of the model's inputs. Tails and sums stay in float64.
         distributed: share the samples among the ranks of `torch.distributed`, if it is running.
@@ -56,24 +59,33 @@ def analyze(
         ConvergenceError: if a search fails, or a method other than "auto" cannot reach the
             `rel_error` that you gave it. Its `partial` is the result so far.
     """
-    chosen = choose(method, settings, METHODS)
+    estimator = as_estimator(method, settings)
     with reporting(progress) as report:
-        instance = Study(problem, seed, device, dtype, distributed, report).at(design)
-        require_same_on_ranks(instance, chosen)
-        goals = Goals(instance).changed(decides=getattr(chosen, "rel_error", 0) is None)
-        found = chosen._run(instance, goals, (instance.study.seed, 0))
-    result = assemble(instance, goals, found, settings_of(chosen, instance.study))
-    best_effort = isinstance(chosen, Auto) or getattr(chosen, "rel_error", 0) is None
-    if not result.converged and not best_effort:
+        study = Study(problem, seed, device, dtype, distributed, report)
+        instance = study.at(design)
+        require_same_on_ranks(instance, estimator.name)
+        budget = estimator.budget(study.evaluator.effort)
+        if budget is not None and (estimator.max_evaluations or study.evaluator.is_dear):
+            budget -= study.evaluator.uncounted_runs
+        with study.counts.within(budget):
+            goals = Goals(instance).changed(decides=not estimator.has_set_accuracy)
+            found = findings_of(estimator, instance, goals, (study.seed, 0))
+    result = assemble(instance, goals, found, settings_of(estimator, study))
+    if not result.converged and estimator.has_set_accuracy and not estimator.is_automatic:
         raise ConvergenceError(found.notes[-1], result)
     return result
 
 
-def require_same_on_ranks(instance: Instance, method: object) -> None:
+def as_estimator(method: Any, settings: Mapping[str, Any]) -> Estimator:
+    return choose(method, settings, METHODS, Estimator)
+
+
+def require_same_on_ranks(instance: Instance, method: str) -> None:
     study = instance.study
-    if study.ranks.size > 1:
-        with torch.no_grad():
-            u = study.tensor([[0.5]]).expand(1, instance.dims)
-            margins = [f"{g:.9g}" for g in instance.margins(u, check=False).flatten().tolist()]
-        study.counts.evaluations = 0
-        study.ranks.require_same((study.seed, margins, getattr(method, "name", "")))
+    if study.ranks.size == 1:
+        return
+    with torch.no_grad():
+        u = study.tensor([[0.5]]).expand(1, instance.dims)
+        margins = [f"{g:.9g}" for g in instance.margins(u, check=False).flatten().tolist()]
+    study.counts.evaluations = 0
+    study.ranks.require_same((study.seed, margins, method))

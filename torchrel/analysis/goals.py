@@ -1,4 +1,4 @@
-"""The probabilities that an analysis estimates, as rows: each mode, their sum, then the events."""
+"""The probabilities that an analysis estimates, numbered: each mode, their sum, then the events."""
 
 import copy
 import dataclasses
@@ -9,34 +9,43 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrel.engine.study import Instance
+from torchrel.engine.instance import Instance
 from torchrel.errors import InputError
 from torchrel.model.diagram import Diagram
-from torchrel.model.events import Event, Gate, at_least
-from torchrel.model.targets import Target
+from torchrel.model.events import Event, Gate, at_least, resolve
+from torchrel.model.targets import Target, probability_of
+
+_MODES_REPORTED = 16  # up to this many, each mode gets some effort for its own sake
 
 
 @dataclass(frozen=True)
 class Limit:
-    """A target on one row. `pf` is None until the safety-factor design has been assessed."""
+    """A target on one goal. `pf` is None until the safety-factor design has been assessed."""
 
     label: str
-    row: int
+    goal: int
     pf: float | None
 
 
 class Goals:
-    """The rows, the limits on them, and which of them must be accurate."""
+    """The probabilities to estimate, the targets on them, and which must be accurate.
+
+    Attributes:
+        sum, system: the numbers of those two goals. The modes come before, other events after.
+        gates: the events, the system first.
+        limits: the problem's targets, one for each goal that a target covers.
+    """
 
     def __init__(self, instance: Instance, targets: Sequence[Target] | None = None) -> None:
         self.modes = instance.modes
-        self.sum_row, self.system_row = len(self.modes), len(self.modes) + 1
-        self.gates = [instance.study.problem.system._resolve(self.modes)]
+        self.sum = len(self.modes)
+        self.system = len(self.modes) + 1
+        self.gates = [resolve(instance.study.problem.system, self.modes)]
         self._any_mode = at_least(1, range(len(self.modes)))
         self.limits = [
-            Limit(label, row, target._probability)
+            Limit(label, goal, probability_of(target))
             for target in (instance.statement.targets if targets is None else targets)
-            for label, row in self.rows_of(target.on)
+            for label, goal in self._numbers_of(target.on)
         ]
         self.diagrams = [Diagram(gate, instance.capacities.groups) for gate in self.gates]
         self._given_capacities = [Diagram(gate, range(len(self.modes))) for gate in self.gates]
@@ -49,77 +58,100 @@ class Goals:
         """Whether the system must be accurate even where no target is on it."""
         self.decides = False
         """Whether sampling is to go on until every target has a verdict."""
-        self.eager = [self.system_row]
-        """The rows whose gradients are sure to be wanted."""
+        self.with_gradient = [self.system]
+        """The goals whose gradients are sure to be wanted."""
 
-    def rows_of(self, on: str | Event) -> list[tuple[str, int]]:
+    def _numbers_of(self, on: str | Event) -> list[tuple[str, int]]:
         if isinstance(on, Event):
-            gate = on._resolve(self.modes)
-            self.gates += [] if gate in self.gates else [gate]
-            return [(repr(on), self.system_row + self.gates.index(gate))]
-        if on in ("system", "sum"):
-            return [(on, self.system_row if on == "system" else self.sum_row)]
-        rows = range(len(self.modes)) if on == "each" else self.modes.numbers(on)
-        return [(self.modes.labels[row], row) for row in rows]
+            gate = resolve(on, self.modes)
+            if gate not in self.gates:
+                self.gates.append(gate)
+            return [(repr(on), self.system + self.gates.index(gate))]
+        if on == "system":
+            return [(on, self.system)]
+        if on == "sum":
+            return [(on, self.sum)]
+        modes = range(len(self.modes)) if on == "each" else self.modes.numbers(on)
+        return [(self.modes.labels[mode], mode) for mode in modes]
 
     def __len__(self) -> int:
-        return self.system_row + len(self.gates)
+        return self.system + len(self.gates)
 
-    def label(self, row: int) -> str:
-        named = {limit.row: limit.label for limit in self.limits}
-        return (named | dict(enumerate([*self.modes.labels, "sum", "system"])))[row]
+    def is_mode(self, goal: int) -> bool:
+        return goal < self.sum
+
+    def is_event(self, goal: int) -> bool:
+        return goal >= self.system
+
+    def label(self, goal: int) -> str:
+        if goal <= self.system:
+            return [*self.modes.labels, "sum", "system"][goal]
+        return next(limit.label for limit in reversed(self.limits) if limit.goal == goal)
 
     @functools.cached_property
-    def floors(self) -> dict[int, float]:
-        """The rows that must be accurate, relative to the larger of their value and this floor.
+    def of_interest(self) -> dict[int, float]:
+        """The goals that must be accurate, each with its least target, or else 0.
 
-        A probability far below its target need not be known well.
+        A probability far below its target need not be known well, so an error is measured against
+        the larger of the two.
         """
-        floors: dict[int, float] = {}
+        targets: dict[int, float] = {}
         for limit in self.limits:
-            floors[limit.row] = min(floors.get(limit.row, 1.0), limit.pf or 0.0)
-        return floors | ({self.system_row: 0.0} if self.with_system else {})
+            targets[limit.goal] = min(targets.get(limit.goal, 1.0), limit.pf or 0.0)
+        if self.with_system:
+            targets[self.system] = 0.0
+        return targets
+
+    @property
+    def has_event_of_interest(self) -> bool:
+        return any(map(self.is_event, self.of_interest))
+
+    def smallest_of_interest(self, pf: Sequence[float]) -> float:
+        """The least probability that an error is measured against, given every goal's `pf`."""
+        return min(max(pf[goal], target) for goal, target in self.of_interest.items())
 
     @property
     def reports_modes(self) -> bool:
         """Whether the modes are few enough for each to be worth some effort of its own."""
-        return self.with_system and len(self.modes) <= 16
+        return self.with_system and len(self.modes) <= _MODES_REPORTED
 
     def ceilings(self, like: Tensor) -> Tensor:
-        """The most that each row can be."""
+        """The most that each goal can be: 1, or for the sum the number of modes."""
         most = like.new_ones(len(self))
-        most[self.sum_row] = len(self.modes)
+        most[self.sum] = len(self.modes)
         return most
 
     def changed(self, **attributes: object) -> "Goals":
         goals = copy.copy(self)
-        vars(goals).pop("floors", None)
+        vars(goals).pop("of_interest", None)
         vars(goals).update(attributes)
         return goals
 
     def with_limits(self, values: Mapping[int, float]) -> "Goals":
-        """The goals with every open limit set to its row's entry in `values`."""
+        """The goals with every open limit set to its goal's entry in `values`."""
         limits = [
-            dataclasses.replace(limit, pf=values[limit.row]) if limit.pf is None else limit
+            dataclasses.replace(limit, pf=values[limit.goal]) if limit.pf is None else limit
             for limit in self.limits
         ]
         return self.changed(limits=limits)
 
-    def gate(self, row: int) -> Gate:
-        """The event behind a row; for the sum, any mode's failure."""
-        if row >= self.system_row:
-            return self.gates[row - self.system_row]
-        return self._any_mode if row == self.sum_row else at_least(1, [row])
+    def gate(self, goal: int) -> Gate:
+        """The event behind a goal; for the sum, any mode's failure."""
+        if self.is_event(goal):
+            return self.gates[goal - self.system]
+        return at_least(1, [goal]) if self.is_mode(goal) else self._any_mode
 
     @property
     def inclusions(self) -> list[tuple[list[int], list[int]]]:
         """Pairs of lists of goals, where each of the first implies each of the second."""
         pairs = []
-        for goal, gate in enumerate(self.gates, self.system_row):
+        for goal, gate in enumerate(self.gates, self.system):
             modes = [part for part in gate.parts if isinstance(part, int)]
-            if modes and not gate.negated and gate.k == 1:
+            if not modes or gate.negated:
+                continue
+            if gate.k == 1:
                 pairs.append((modes, [goal]))
-            elif modes and not gate.negated and gate.k == len(gate.parts):
+            elif gate.k == len(gate.parts):
                 pairs.append(([goal], modes))
         return pairs
 
@@ -127,8 +159,19 @@ class Goals:
     def needs_survival(self) -> bool:
         return any(diagram.needs_survival for diagram in self.diagrams)
 
+    def joined(self, modes: Tensor, events: Tensor) -> Tensor:
+        """Every goal's value [goals, ...], from the modes' and the events'."""
+        return torch.cat([modes, modes.sum(0, keepdim=True), events])
+
+    def event_margins(self, margins: Tensor) -> Tensor:
+        """The events' limit states [events, ...], from the modes' [modes, ...].
+
+        That of a series system is the least of its modes', and that of a parallel one the largest.
+        """
+        return torch.stack([gate.margin(margins) for gate in self.gates])
+
     def from_probabilities(self, p: Tensor, q: Tensor | None = None, drawn: bool = False) -> Tensor:
-        """Every row, from the modes' probabilities [modes, n] given the inputs.
+        """Every goal's probability, from the modes' [modes, n] given the inputs. q is 1 - p.
 
         If the capacities were `drawn` too, sharing one no longer couples the modes.
         """
@@ -137,7 +180,7 @@ class Goals:
         return torch.cat([p, p.sum(0, keepdim=True), *events])
 
     def from_margins(self, margins: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        """Every row's indicator, from the modes' margins [modes, n]."""
+        """Every goal's indicator of failure, from the modes' margins [modes, n]."""
         failed = (margins <= 0).to(dtype)
         count = failed.sum(0, keepdim=True)
         events = [
@@ -147,3 +190,13 @@ class Goals:
             for gate in self.gates
         ]
         return torch.cat([failed, count, *events])
+
+
+def one_goal(instance: Instance, on: str | Event) -> Goals:
+    """Goals with one open limit, on `on`."""
+    goals = Goals(instance, [Target(like="deterministic", on=on)])
+    if len(goals.limits) != 1:
+        raise InputError(
+            f"on={on!r} covers several modes; name one, such as {goals.limits[0].label!r}"
+        )
+    return goals.changed(with_system=False, with_gradient=[])

@@ -9,21 +9,31 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel.analysis.api import METHODS
-from torchrel.analysis.auto import Auto
-from torchrel.analysis.form import Form
+from torchrel.analysis.api import as_estimator
+from torchrel.analysis.estimator import Estimator, findings_of
 from torchrel.analysis.goals import Goals
-from torchrel.analysis.integration import Integration, Sampler
-from torchrel.analysis.method import Method
+from torchrel.analysis.sampling.sampler import Sampler
+from torchrel.analysis.sampling.simulation import Simulation
 from torchrel.checks import between, strict, whole_number
 from torchrel.display import Printable, Table, number
-from torchrel.engine.study import Instance, Study
+from torchrel.engine.instance import Instance
+from torchrel.engine.study import Study
 from torchrel.errors import ConvergenceError, InputError
+from torchrel.files.storage import Storable
 from torchrel.model.modes import entry_labels
 from torchrel.model.problem import Problem
+from torchrel.probability.special import TINY
 from torchrel.progress import Progress, reporting
-from torchrel.settings import choose
-from torchrel.storage import Storable
+
+# The relative step, and the error allowed, that the noise in each kind of estimate calls for.
+_COUNTED = (5e-3, 0.02)
+_BY_DIFFERENCES = (1e-3, 0.02)
+_SINGLE_PRECISION = (1e-2, 0.02)
+_SEARCHED = (1e-3, 1e-4)
+_SMOOTH = (1e-4, 1e-6)
+
+_LEAST_SCALE = 1e-3  # of a probability's largest derivative, against which small ones are measured
+_STANDARD_ERRORS = 5  # that are allowed where failures are counted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +91,7 @@ class GradientCheck(Printable, Storable):
 @strict
 def gradcheck(
     problem: Problem,
-    method: str | Method = "auto",
+    method: str | Estimator = "auto",
     *,
     design: Mapping[str, Any] | None = None,
     seed: int = 0,
@@ -106,7 +116,7 @@ def gradcheck(
         entries: the most entries of a vector variable to check, evenly spaced.
         dtype: of the model's inputs. The step and the tolerance suit a model in single precision.
     """
-    chosen = choose(method, settings, METHODS)
+    chosen = as_estimator(method, settings)
     with reporting(progress) as report, torch.enable_grad():
         study = Study(problem, seed, device, dtype)
         if not problem.design:
@@ -114,10 +124,10 @@ def gradcheck(
         base = {k: v.detach().requires_grad_() for k, v in study.at(design).design.items()}
         instance = Instance(study, base)
         goals = Goals(instance, targets=())
-        if isinstance(chosen, Auto) and not all(instance.capacities.smooth):
-            chosen = choose("form", settings, METHODS)
+        if chosen.is_automatic and not instance.capacities.are_all_smooth:
+            chosen = as_estimator("form", settings)
         name, smooth, evaluate = _estimator(chosen, instance, goals)
-        usual_step, usual_tolerance = _usual(name, smooth, instance)
+        usual_step, usual_tolerance = _usual(chosen, smooth, instance)
         step = between(step or usual_step, "step", 0, 0.25)
         allowed = between(tolerance or usual_tolerance, "tolerance")
         places = _places(base, whole_number(entries, "entries"))
@@ -133,68 +143,67 @@ def gradcheck(
         goals, [label for *_, label in places], analytic, torch.stack(columns, 1), sizes, allowed
     )
     skipped = sum(value.numel() for value in base.values()) - len(places)
+    note = f"{skipped} entries were left out; raise entries to check them."
     return GradientCheck(
         problem=problem.name,
         method=name,
         passed=all(row.error <= row.allowed for row in rows),
         max_error=max(row.error for row in rows),
         rows=rows,
-        notes=(f"{skipped} entries were left out; raise entries to check them.",) * bool(skipped),
+        notes=(note,) if skipped else (),
     )
 
 
-def _usual(method: str, smooth: bool, instance: Instance) -> tuple[float, float]:
-    """The step and the tolerance that the noise in the estimate calls for."""
+def _usual(method: Estimator, smooth: bool, instance: Instance) -> tuple[float, float]:
     if not smooth:
-        return 5e-3, 0.02
-    if instance.statement.is_outside:
-        return 1e-3, 0.02
-    if instance.is_rough:  # single precision rounds a billion times as coarsely
-        return 1e-2, 0.02
-    return (1e-3, 1e-4) if method in ("form", "sorm") else (1e-4, 1e-6)
+        return _COUNTED
+    if instance.evaluator.takes_differences:
+        return _BY_DIFFERENCES
+    if instance.is_rough:
+        return _SINGLE_PRECISION
+    return _SMOOTH if isinstance(method, Sampler) else _SEARCHED
 
 
 def _estimator(
-    method: Method, instance: Instance, goals: Goals
+    method: Estimator, instance: Instance, goals: Goals
 ) -> tuple[str, bool, Callable[[Instance], Tensor]]:
-    """Its name, whether it is smooth, and its rows as [rows, 1], or else [rows, replicates]."""
+    """Its name, whether it is smooth, and its Pf as [goals, 1], or else [goals, replicates]."""
     key = (instance.study.seed, 0)
-    if isinstance(method, Form):
+    if not (method.is_repeatable and method.has_gradient):
+        raise InputError(
+            f"method {method.name!r} has no common random numbers to check on; use 'auto'"
+        )
+    if not isinstance(method, Sampler):
 
-        def approximate(at: Instance) -> Tensor:
-            found = method._run(at, goals, key)
+        def estimated(at: Instance) -> Tensor:
+            found = findings_of(method, at, goals, key)
             if not found.converged:
                 raise ConvergenceError(found.notes[-1])
             return found.pf[:, None]
 
-        return method.name, True, approximate
-    assert isinstance(method, Sampler)
-    if method.name in ("separable", "subset"):
-        raise InputError(
-            f"method {method.name!r} has no common random numbers to check on; use 'auto'"
-        )
+        return method.name, True, estimated
+
+    request = dataclasses.replace(method.request(instance, key), repeatable=True)
     with torch.no_grad():
-        first = method._sample(
-            instance, goals, dataclasses.replace(method._request(instance, key), repeatable=True)
-        )
-    smooth = first.plan.conditional and all(instance.capacities.smooth)
-    eager = goals.changed(eager=list(range(len(goals))) * smooth)
+        first = method.simulate(instance, goals, request)
+    smooth = first.plan.conditional and instance.capacities.are_all_smooth
+    goals = goals.changed(with_gradient=list(range(len(goals))) if smooth else [])
 
     def sampled(at: Instance) -> Tensor:
-        tally = Integration.repeat(at, eager, first.plan).tally
+        tally = Simulation.repeat(at, goals, first.plan).tally
         return tally.pf[:, None] if smooth else tally.replicates
 
     return first.method, smooth, sampled
 
 
 def _places(design: Mapping[str, Tensor], most: int) -> list[tuple[str, int, str]]:
-    return [
-        (name, entry, label)
-        for name, value in design.items()
-        for entry, label in list(enumerate(entry_labels(name, value.shape)))[
-            :: math.ceil(value.numel() / most)
-        ]
-    ]
+    """The variable, the entry and the label of each number to check."""
+    places = []
+    for name, value in design.items():
+        labels = entry_labels(name, value.shape)
+        stride = math.ceil(len(labels) / most)
+        places += [(name, entry, labels[entry]) for entry in range(0, len(labels), stride)]
+    return places
 
 
 def _size(value: Tensor, entry: int) -> float:
@@ -202,20 +211,20 @@ def _size(value: Tensor, entry: int) -> float:
 
 
 def _autograd(
-    rows: Tensor, design: Mapping[str, Tensor], places: list[tuple[str, int, str]]
+    pf: Tensor, design: Mapping[str, Tensor], places: list[tuple[str, int, str]]
 ) -> Tensor:
-    """[rows, places, replicates]"""
+    """[goals, places, replicates]"""
 
     def gradient(value: Tensor) -> Tensor:
         if not value.requires_grad:
-            return rows.new_zeros(len(places))
+            return pf.new_zeros(len(places))
         grads = torch.autograd.grad(
             value, list(design.values()), retain_graph=True, materialize_grads=True
         )
         named = dict(zip(design, grads, strict=True))
         return torch.stack([named[name].reshape(-1)[entry] for name, entry, _ in places])
 
-    return torch.stack([torch.stack([gradient(value) for value in row], 1) for row in rows])
+    return torch.stack([torch.stack([gradient(value) for value in own], 1) for own in pf])
 
 
 def _differences(
@@ -244,25 +253,26 @@ def _compare(
     sizes: Tensor,
     allowed: float,
 ) -> tuple[Comparison, ...]:
-    a, b, replicates = analytic.mean(2), numeric.mean(2), analytic.shape[2]
+    a = analytic.mean(2)
+    b = numeric.mean(2)
+    replicates = analytic.shape[2]
     larger = torch.maximum(a.abs(), b.abs())
-    scale = torch.maximum(larger, 1e-3 * (larger * sizes).amax(1, keepdim=True) / sizes).clamp(
-        min=1e-300
-    )
+    scale = torch.maximum(
+        larger, _LEAST_SCALE * (larger * sizes).amax(1, keepdim=True) / sizes
+    ).clamp(min=TINY)
     noise = (analytic - numeric).std(2) / math.sqrt(replicates) if replicates > 1 else 0 * a
-    order = [
-        goals.system_row,
-        *([goals.sum_row, *range(goals.sum_row)] if goals.sum_row > 1 else []),
-    ]
+    order = [goals.system]
+    if len(goals.modes) > 1:
+        order += [goals.sum, *range(len(goals.modes))]
     return tuple(
         Comparison(
-            of=goals.label(row),
+            of=goals.label(goal),
             by=label,
-            autograd=a[row, i].item(),
-            differences=b[row, i].item(),
-            error=((a - b).abs() / scale)[row, i].item(),
-            allowed=allowed + (5 * noise / scale)[row, i].item(),
+            autograd=a[goal, i].item(),
+            differences=b[goal, i].item(),
+            error=((a - b).abs() / scale)[goal, i].item(),
+            allowed=allowed + (_STANDARD_ERRORS * noise / scale)[goal, i].item(),
         )
-        for row in order
+        for goal in order
         for i, label in enumerate(labels)
     )

@@ -8,20 +8,21 @@ import numpy as np
 import torch
 
 from torchrel.analysis.goals import Goals
-from torchrel.analysis.integrand import Integrand, Plan
-from torchrel.analysis.integration import Integration
-from torchrel.analysis.method import assemble
+from torchrel.analysis.inverse.sufficiency import Sufficiency, find_sufficiency, wanted_betas
 from torchrel.analysis.result import Analysis
-from torchrel.analysis.separable import all_pairs
-from torchrel.analysis.sufficiency import Sufficiency, find_sufficiency, wanted_betas
+from torchrel.analysis.sampling.integrand import Integrand, Plan
+from torchrel.analysis.sampling.separable import all_pairs
+from torchrel.analysis.sampling.simulation import Simulation
+from torchrel.analysis.verdicts import assemble
 from torchrel.checks import finite_tensor, strict
-from torchrel.engine.study import Instance, Study
+from torchrel.engine.instance import Instance
+from torchrel.engine.study import Study
 from torchrel.errors import InputError
+from torchrel.files.tables import DataTable
 from torchrel.model.events import Event, Series
 from torchrel.model.problem import Problem
 from torchrel.probability.families import Uniform
 from torchrel.probability.streams import REPLICATES
-from torchrel.tables import DataTable
 
 
 @strict
@@ -46,14 +47,13 @@ class Responses:
     ) -> None:
         if not isinstance(capacity, Mapping) or not capacity:
             raise InputError("capacity must be a dict with an entry for each column of responses")
-        name, self._notes = "responses", list[str]()
+        name = "responses"
+        self._notes = list[str]()
         if isinstance(data, str | os.PathLike):
             table = DataTable(data, list(capacity), sheet=sheet, decimal=decimal, encoding=encoding)
-            name, data, self._notes = (
-                table.path.name,
-                {mode: table.numbers(mode) for mode in capacity},
-                table.notes,
-            )
+            name = table.path.name
+            data = {mode: table.numbers(mode) for mode in capacity}
+            self._notes = table.notes
         if not isinstance(data, Mapping) or not set(capacity) <= set(data):
             raise InputError(f"data must be a file, or a dict with the columns {list(capacity)}")
         columns = {mode: finite_tensor(data[mode], f"data[{mode!r}]").cpu() for mode in capacity}
@@ -63,9 +63,8 @@ class Responses:
             raise InputError(
                 f"the columns need one length, of at least {2 * REPLICATES}, not {sorted(lengths)}"
             )
-        order = torch.from_numpy(
-            np.random.default_rng(0).permutation(count)
-        )  # a table may be sorted
+        # A table may be sorted, and each replicate must be a fair sample of it.
+        order = torch.from_numpy(np.random.default_rng(0).permutation(count))
         self._problem = Problem(
             name=name,
             random={"row": Uniform(low=0, high=count)},
@@ -85,15 +84,15 @@ class Responses:
     def analyze(self) -> Analysis:
         """Every row against the capacities' distributions, or against all their samples."""
         instance, plan = self._setting(conditional=True)
-        goals, sampled = Goals(instance), instance.capacities.has_samples
-        integration = (
-            all_pairs(instance, goals, plan)
-            if sampled
-            else Integration(Integrand(instance, goals, plan))
-        )
-        integration.extend(self._count)
-        integration.notes += self._notes
-        return assemble(instance, goals, integration.findings(None), {})
+        goals = Goals(instance)
+        sampled = instance.capacities.has_samples
+        if sampled:
+            simulation = all_pairs(instance, goals, plan)
+        else:
+            simulation = Simulation(Integrand(instance, goals, plan))
+        simulation.extend(self._count)
+        simulation.notes += self._notes
+        return assemble(instance, goals, simulation.findings(None), {})
 
     @strict
     def sufficiency(
@@ -106,5 +105,5 @@ class Responses:
     ) -> Sufficiency:
         """As `tr.sufficiency`, on these samples."""
         instance, plan = self._setting(conditional=True)
-        plan = plan.replace(conditional=all(instance.capacities.smooth))
+        plan = plan.replace(conditional=instance.capacities.are_all_smooth)
         return find_sufficiency(instance, on, wanted_betas(pf, beta), plan, extrapolate)

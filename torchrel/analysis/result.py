@@ -12,9 +12,12 @@ from torch import Tensor
 from torchrel.checks import suggest
 from torchrel.display import Printable, Table, number, probability
 from torchrel.errors import GradientError
+from torchrel.files.storage import Storable
 from torchrel.model.modes import entry_labels
 from torchrel.probability.special import beta_of
-from torchrel.storage import Storable
+
+_LEADING = 4  # inputs shown for a design point
+_LEAST_IMPORTANCE = 0.005  # which would be printed as 0%
 
 Numbers = tuple[float, ...]
 """pf, beta, stderr, and the low and high of the interval."""
@@ -159,7 +162,7 @@ class Analysis(Estimate, Storable):
         targets: a verdict on each of the problem's targets.
         met: True if every target is met, False if one is missed, else None.
         converged: False if the accuracy that was asked for was not reached; `notes` say why.
-        evaluations: the rows that the model was asked for.
+        evaluations: the samples that the model was asked for.
         diagnostics: plain data that depends on the method.
         settings: the method's settings and the versions, to repeat the run.
     """
@@ -199,9 +202,8 @@ class Analysis(Estimate, Storable):
     def _by_label(self) -> dict[str, Numbers]:
         """The system; then, if there are several modes, their sum and each of them."""
         modes = self._by_mode()
-        return self._entries("system") | (
-            self.sum._entries("sum") | modes if len(modes) > 1 else {}
-        )
+        system = self._entries("system")
+        return system if len(modes) == 1 else system | self.sum._entries("sum") | modes
 
     def _table(self) -> Table:
         return _table(self._by_label())
@@ -218,8 +220,8 @@ class Analysis(Estimate, Storable):
 
     def _design_point_table(self) -> Table | str:
         def leading(point: DesignPoint) -> str:
-            names = sorted(point.importance, key=lambda k: -point.importance[k])[:4]
-            shown = (k for k in names if point.importance[k] >= 0.005)
+            names = sorted(point.importance, key=lambda k: -point.importance[k])[:_LEADING]
+            shown = (k for k in names if point.importance[k] >= _LEAST_IMPORTANCE)
             return ", ".join(f"{k} = {point.x[k]:.5g} ({point.importance[k]:.0%})" for k in shown)
 
         rows = [[p.mode, number(p.beta, 5), leading(p)] for p in self.design_points]

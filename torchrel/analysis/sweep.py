@@ -5,47 +5,47 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.analysis.api import METHODS
-from torchrel.analysis.conditional import Conditional, can_condition
-from torchrel.analysis.crude import MonteCarlo
-from torchrel.analysis.design_points import differentiable, survey
-from torchrel.analysis.form import Form, certain_betas, require_smooth
-from torchrel.analysis.goals import Goals
-from torchrel.analysis.importance import Importance
-from torchrel.analysis.integrand import Integrand, Plan
-from torchrel.analysis.integration import Request
-from torchrel.analysis.linearized import Linearized
-from torchrel.analysis.method import Method
+from torchrel.analysis.api import as_estimator
+from torchrel.analysis.estimator import Estimator, Findings
+from torchrel.analysis.first_order.design_points import differentiable, survey
+from torchrel.analysis.first_order.form import Form, certain_betas, require_smooth
+from torchrel.analysis.first_order.linearized import Linearized
+from torchrel.analysis.first_order.surfaces import Index, Surfaces, in_joint_space, own_margins
+from torchrel.analysis.goals import Goals, one_goal
 from torchrel.analysis.result import Estimate, estimate
-from torchrel.analysis.sufficiency import one_row
-from torchrel.analysis.surfaces import Index, Surfaces, in_joint_space, own_margins
-from torchrel.analysis.tally import Tally
+from torchrel.analysis.sampling.conditional import Conditional, can_condition
+from torchrel.analysis.sampling.crude import MonteCarlo
+from torchrel.analysis.sampling.importance import Importance
+from torchrel.analysis.sampling.integrand import Integrand, Plan
+from torchrel.analysis.sampling.sampler import PlainSampler, Request
+from torchrel.analysis.sampling.tally import Tally
 from torchrel.checks import finite_tensor, strict
 from torchrel.engine.accumulate import Accumulator, Chunk, ChunkSums, Kernel, by_replicate
-from torchrel.engine.study import Instance, Study
+from torchrel.engine.instance import Instance
+from torchrel.engine.study import Study
 from torchrel.errors import InputError
 from torchrel.model.events import Event
 from torchrel.model.problem import Problem
 from torchrel.probability.special import normal_cdf
 from torchrel.probability.streams import REPLICATES
 from torchrel.progress import Progress, reporting
-from torchrel.settings import choose
 
 _SAMPLES = 2**16
-_VALUES_AT_ONCE = 2**21
+_VALUES_AT_ONCE = 2**21  # so that the arrays stay near the processor
+_LARGEST_CHUNK = 2**13  # which leaves room for many cases at once
 
 
 @strict
 def sweep(
     problem: Problem | Callable[..., Problem],
     values: Mapping[str, Any],
-    method: str | Method = "auto",
+    method: str | Estimator = "auto",
     *,
     on: str | Event = "system",
     design: Mapping[str, Any] | None = None,
@@ -76,17 +76,13 @@ def sweep(
         )
         if method == "auto":
             method = (Conditional if can_condition(cases.first) else MonteCarlo)(points="sobol")
-        chosen = choose(method, settings, METHODS)
-        goals = one_row(cases.first, on)
-        if type(chosen) is Form:
-            pf = _by_form(cases, goals, chosen)
-            found = estimate(
-                pf, math.nan * pf.detach(), math.nan * pf.detach()[:, None].expand(-1, 2), None
-            )
-        elif isinstance(chosen, Conditional | MonteCarlo) and not (
-            chosen.rel_error or chosen.max_evaluations
-        ):
-            plan = chosen._plan(cases.first, (cases.study.seed, 0))
+        chosen = as_estimator(method, settings)
+        goals = one_goal(cases.first, on)
+        if isinstance(chosen, Form) and chosen.order == 1 and not chosen.max_evaluations:
+            rough = Findings.approximate(_by_form(cases, goals, chosen))
+            found = estimate(rough.pf, rough.stderr, rough.interval, None)
+        elif _takes_fixed_samples(chosen):
+            plan = chosen.plan(cases.first, (cases.study.seed, 0))
             found = _by_sampling(cases, goals, plan, chosen.samples or _SAMPLES)
         else:
             raise InputError(
@@ -96,14 +92,20 @@ def sweep(
     return cases.shaped(found)
 
 
+def _takes_fixed_samples(method: Estimator) -> TypeGuard[PlainSampler]:
+    if not isinstance(method, PlainSampler):
+        return False
+    return method.is_repeatable and not (method.rel_error or method.max_evaluations)
+
+
 def sweep_around(
     centre: Instance, values: Mapping[str, Any], on: str | Event, samples: int
 ) -> Estimate:
     """A sweep of designs near `centre`, by importance sampling that is fitted there."""
     cases = _Cases(centre.study.problem, values, None, lambda _: centre.study)
-    goals = one_row(centre, on)
+    goals = one_goal(centre, on)
     request = Request(key=(centre.study.seed, 0), rel_error=None, budget=samples)
-    plan = Importance()._prepare(centre, goals, request)[0].plan
+    plan = Importance().prepare(centre, goals, request)[0].plan
     return cases.shaped(_by_sampling(cases, goals, plan, samples))
 
 
@@ -119,7 +121,8 @@ class _Cases:
             raise InputError("values must be a dict of arrays, by design variable or parameter")
         given = {name: finite_tensor(value, f"values[{name!r}]") for name, value in values.items()}
         taken = inspect.signature(problem).parameters if callable(problem) else {}
-        self._parameters, self._make = [name for name in given if name in taken], problem
+        self._parameters = [name for name in given if name in taken]
+        self._make = problem
         first = {name: given[name].detach().reshape(-1)[0] for name in self._parameters}
         self.study = study_of(problem(**first) if callable(problem) else problem)
         self._fixed = self.study.at(design).design
@@ -142,48 +145,51 @@ class _Cases:
                 f"the values have the shapes {shapes}, which do not broadcast; for a grid write "
                 "w[:, None] and t"
             ) from None
-        self.first = self._instance({name: value[0] for name, value in self.values.items()})
-        self.study.layout = self.first.modes
-        self._vectorizes = not self.study.statement.is_outside
+        self.first = self.numbered(0)
+        _ = self.first.modes  # which the other cases' evaluators then take over
+        self.study.evaluator = self.first.evaluator
+        self._vectorizes = not self.study.evaluator.takes_differences
 
     def _instance(self, case: Mapping[str, Tensor]) -> Instance:
         study = self.study
         if self._parameters:
-            study = copy.copy(study)
-            study.problem = self._make(**{name: case[name] for name in self._parameters})
-            study.statement = study.problem._statement
-        return Instance(
-            study, self._fixed | {k: v for k, v in case.items() if k not in self._parameters}
-        )
+            study = study.of_variant(self._make(**{name: case[name] for name in self._parameters}))
+        design = {name: value for name, value in case.items() if name not in self._parameters}
+        return Instance(study, self._fixed | design)
+
+    def numbered(self, case: int) -> Instance:
+        return self._instance({name: value[case] for name, value in self.values.items()})
 
     def shaped(self, found: Estimate) -> Estimate:
         return found[torch.arange(self.count, device=found.pf.device).reshape(self.shape)]
 
-    def map(self, function: Callable[..., Tensor], cases: Tensor, *arguments: Tensor) -> Tensor:
-        """`function(instance, *row of arguments)` for the numbered cases."""
+    def map(
+        self, function: Callable[..., Tensor], at_once: int, cases: Tensor, *arguments: Tensor
+    ) -> Tensor:
+        """`function(instance, *its arguments)` for the numbered cases, `at_once` at a time."""
+        blocks = zip(*(part.split(at_once) for part in (cases, *arguments)), strict=True)
+        return torch.cat([self._block(function, *block) for block in blocks])
+
+    def _block(self, function: Callable[..., Tensor], cases: Tensor, *arguments: Tensor) -> Tensor:
         if self._vectorizes:
+            chosen = {name: value[cases] for name, value in self.values.items()}
+            batched = torch.vmap(lambda case, *own: function(self._instance(case), *own))
             try:
-                chosen = {name: value[cases] for name, value in self.values.items()}
-                batched: Tensor = torch.vmap(
-                    lambda case, *row: function(self._instance(case), *row)
-                )(chosen, *arguments)
-                return batched
+                together: Tensor = batched(chosen, *arguments)
+                return together
             except Exception:  # a true fault shows again below, where its message is plain
                 self._vectorizes = False
-        instances = [
-            self._instance({k: v[case] for k, v in self.values.items()}) for case in cases.tolist()
-        ]
-        return torch.stack(
-            [function(instance, *row) for instance, *row in zip(instances, *arguments, strict=True)]
-        )
+        each = zip(cases.tolist(), *arguments, strict=True)
+        return torch.stack([function(self.numbered(case), *own) for case, *own in each])
 
 
 class _EveryCase(Kernel):
     def __init__(self, cases: _Cases, goals: Goals, plan: Plan) -> None:
-        self.cases, self.row = cases, goals.limits[0].row
+        self.cases = cases
+        self.goal = goals.limits[0].goal
         self.integrand = Integrand(cases.first, goals, plan)
-        self.size = min(self.integrand.chunk_size, 2**13)
-        if not (plan.conditional and all(cases.first.capacities.smooth)):
+        self.size = min(self.integrand.chunk_size, _LARGEST_CHUNK)
+        if not (plan.conditional and cases.first.capacities.are_all_smooth):
             self.no_gradient = (
                 "a sweep that counts failures has no gradient; use 'conditional', 'form', or "
                 "analyze"
@@ -195,26 +201,28 @@ class _EveryCase(Kernel):
         def sums(instance: Instance) -> Tensor:
             integrand = copy.copy(self.integrand)
             integrand.instance = instance
-            rows, response = integrand.values(draw)
-            terms = rows[self.row].double()
+            values, response = integrand.values(draw)
+            terms = values[self.goal].double()
             return torch.cat(
                 [by_replicate(terms[None])[0], (terms @ terms)[None], response.isnan().sum()[None]]
             )
 
-        block = max(1, _VALUES_AT_ONCE // (self.size * len(self.integrand.goals)))
+        at_once = max(1, _VALUES_AT_ONCE // (self.size * len(self.integrand.goals)))
+        if most := self.cases.study.counts.chunk:
+            at_once = min(at_once, most // self.size)
         numbers = torch.arange(self.cases.count, device=draw.points.device)
-        found = torch.cat([self.cases.map(sums, part) for part in numbers.split(block)])
+        found = self.cases.map(sums, at_once, numbers)
         return ChunkSums(found[:, :REPLICATES], list(found.detach()[:, REPLICATES:].unbind(1)))
 
 
 def _by_sampling(cases: _Cases, goals: Goals, plan: Plan, count: int) -> Estimate:
     kernel = _EveryCase(cases, goals, plan)
-    sums = Accumulator(cases.study, kernel, kernel.size, eager=[])
+    sums = Accumulator(cases.study, kernel, kernel.size, with_gradient=[])
     sums.extend(count)
     squares, undefined = sums.extras
     if undefined.any():
         case = int(undefined.nonzero()[0])
-        instance = cases._instance({name: value[case] for name, value in cases.values.items()})
+        instance = cases.numbered(case)
         Integrand(instance, goals, plan).refuse_nan(list(sums.chunks()))
     tally = Tally.of(
         *sums.result(),
@@ -223,21 +231,21 @@ def _by_sampling(cases: _Cases, goals: Goals, plan: Plan, count: int) -> Estimat
         kernel.integrand.independent,
         torch.full_like(squares, kernel.integrand.largest_weight / count),
     )
-    stderr, interval = tally.errors(goals.ceilings(squares)[kernel.row])
+    stderr, interval = tally.errors(goals.ceilings(squares)[kernel.goal])
     return estimate(tally.pf, stderr, interval, tally.replicates)
 
 
 def _by_form(cases: _Cases, goals: Goals, method: Form) -> Tensor:
     """One search for every case and every mode in the event, all in step."""
     require_smooth(cases.first, "form")
-    row = goals.limits[0].row
-    modes = np.array(sorted(set(goals.gate(row).modes())))
+    goal = goals.limits[0].goal
+    modes = np.array(sorted(set(goals.gate(goal).modes())))
 
     def margins(u: Tensor, which: Index) -> Tensor:
-        case, mode = (
-            surfaces.tensor(part) for part in (which // len(modes), modes[which % len(modes)])
-        )
-        every = cases.map(lambda instance, point: own_margins(instance, point[None])[:, 0], case, u)
+        case = surfaces.tensor(which // len(modes))
+        mode = surfaces.tensor(modes[which % len(modes)])
+        at_once = cases.study.counts.chunk or max(len(u), 1)
+        every = cases.map(lambda at, point: own_margins(at, point[None])[:, 0], at_once, case, u)
         return every.gather(1, mode[:, None])[:, 0]
 
     surfaces = dataclasses.replace(Surfaces.of(cases.first), margins=margins)
@@ -248,21 +256,22 @@ def _by_form(cases: _Cases, goals: Goals, method: Form) -> Tensor:
     simple = len(which) == cases.count
     beta, alpha = differentiable(surfaces, found.points, found.hessians, turn=not simple)
     beta = torch.cat([beta, surfaces.tensor(certain_betas(found))])
-    if simple and goals.gate(row).is_union:
+    if simple and goals.gate(goal).is_union:
         pf = normal_cdf(-beta[surfaces.tensor(which.argsort())])
     else:
         alpha = torch.cat([alpha, alpha.new_zeros(len(found.lost), surfaces.dims)])
         owners = modes[which % len(modes)]
-        alpha, each = in_joint_space(cases.first, alpha, owners), []
+        alpha = in_joint_space(cases.first, alpha, owners)
+        each = []
         for case in range(cases.count):
             own = np.flatnonzero(which // len(modes) == case)
             linear = Linearized(
                 owners[own].tolist(), beta[own.tolist()], alpha[own.tolist()], method.sources
             )
             each.append(
-                linear.rows(goals, [])[row]
-                if row == goals.sum_row
-                else linear.probability(goals.gate(row))
+                linear.probabilities(goals, [])[goal]
+                if goal == goals.sum
+                else linear.probability(goals.gate(goal))
             )
         pf = torch.stack(each)
     stuck = np.isin(np.arange(cases.count), np.array(found.stuck, dtype=int) // len(modes))

@@ -18,13 +18,16 @@ def run(arguments: Sequence[str]) -> int:
     try:
         return int(app(list(arguments) or ["--help"], "torchrel", standalone_mode=False) or 0)
     except (KeyboardInterrupt, typer.Abort):
-        message, code = "interrupted", 1
+        message = "interrupted"
+        code = 1
     except TorchrelError as error:
-        message, code = str(error), 1 if isinstance(error, ConvergenceError) else 2
+        message = str(error)
+        code = 1 if isinstance(error, ConvergenceError) else 2
     except Exception as error:
         if not hasattr(error, "format_message"):  # as a mistake in the flags has
             raise
-        message, code = error.format_message(), 2
+        message = error.format_message()
+        code = 2
     print(encodable(f"torchrel: {' '.join(message.split())}", sys.stderr), file=sys.stderr)
     return code
 

@@ -8,6 +8,19 @@ import typer
 from typer import Argument, Option
 
 import torchrel as tr
+from torchrel.cli.options import (
+    Budget,
+    Computing,
+    Design,
+    Driver,
+    Json,
+    Output,
+    ProblemName,
+    Samples,
+    Set,
+    Setting,
+    with_shared,
+)
 
 app = typer.Typer(
     help="Find the lightest design that meets a failure-probability target.",
@@ -17,29 +30,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-ProblemName = Annotated[
-    str,
-    Argument(metavar="PROBLEM", help="A built-in name, or a Python file that defines `problem`."),
-]
-Set = Annotated[
-    list[str] | None,
-    Option("--set", metavar="KEY=VALUE", help="A keyword of the problem's function."),
-]
-Setting = Annotated[
-    list[str] | None, Option("--option", metavar="KEY=VALUE", help="A setting of the method.")
-]
-Design = Annotated[
-    list[str] | None, Option(metavar="NAME=VALUE", help="A design value, or a saved result.")
-]
-Seed = Annotated[int, Option(help="Of the random numbers.")]
-Device = Annotated[str | None, Option(help="cpu, cuda, cuda:1, ...")]
-Out = Annotated[Path | None, Option(metavar="DIR", help="Write the result there.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result in --out.")]
-Json = Annotated[bool, Option("--json", help="Print the result alone, as JSON.")]
-Samples = Annotated[float | None, Option(metavar="N", help="A fixed number of samples.")]
-Driver = Annotated[str | None, Option(help="slsqp, mma, or a torch optimizer such as adam.")]
-Budget = Annotated[float | None, Option(metavar="N", help="The most model evaluations.")]
-
 
 def _settings(options: list[str] | None, **flags: Any) -> dict[str, Any]:
     from torchrel.cli.loading import pairs
@@ -47,6 +37,10 @@ def _settings(options: list[str] | None, **flags: Any) -> dict[str, Any]:
     return pairs(options, "--option") | {
         name: value for name, value in flags.items() if value is not None
     }
+
+
+def _exit_code(is_good: bool) -> int:
+    return 0 if is_good else 1
 
 
 @app.callback(invoke_without_command=True)
@@ -69,7 +63,9 @@ def list_(as_json: Json = False) -> None:
 
 
 @app.command()
+@with_shared
 def analyze(
+    shared: Computing,
     problem: ProblemName,
     method: Annotated[
         str, Option(help="auto, mc, conditional, separable, form, sorm, importance, subset.")
@@ -80,39 +76,37 @@ def analyze(
     rel_error: Annotated[float | None, Option(help="The standard error to reach, over Pf.")] = None,
     max_evaluations: Budget = None,
     option: Setting = None,
-    seed: Seed = 0,
-    device: Device = None,
-    out: Out = None,
-    overwrite: Overwrite = False,
-    as_json: Json = False,
 ) -> int:
     """Estimate the failure probabilities of a design."""
     from torchrel.cli.loading import design_from, load_problem
     from torchrel.cli.session import deliver, keeping_partial, session
-    from torchrel.storage import RESULT_FILES
+    from torchrel.files.storage import RESULT_FILES
 
     settings = _settings(
         option, samples=samples, rel_error=rel_error, max_evaluations=max_evaluations
     )
-    with session(device, as_json) as own:
-        stated, values = load_problem(problem, set_), design_from(design)
-        own.claim(out, overwrite, RESULT_FILES)
-        with keeping_partial(own, out):
+    with session(shared.device, shared.as_json) as own:
+        stated = load_problem(problem, set_)
+        values = design_from(design)
+        own.claim(shared.out, shared.overwrite, RESULT_FILES)
+        with keeping_partial(own, shared.out):
             result = tr.analyze(
                 stated,
                 method,
                 design=values,
-                seed=seed,
+                seed=shared.seed,
                 device=own.device,
                 progress=own.progress,
                 **settings,
             )
-        deliver(own, result, out, stated)
-    return int(not result.converged or result.met is False)
+        deliver(own, result, shared.out, stated)
+    return _exit_code(result.converged and result.met is not False)
 
 
 @app.command()
+@with_shared
 def optimize(
+    shared: Computing,
     problem: ProblemName,
     method: Annotated[
         str,
@@ -129,53 +123,47 @@ def optimize(
     max_evaluations: Budget = None,
     option: Setting = None,
     check: Annotated[bool, Option(help="Analyse the optimum with fresh samples.")] = True,
-    seed: Seed = 0,
-    device: Device = None,
-    out: Out = None,
     resume: Annotated[
         bool, Option("--resume", help="Carry on from the checkpoint in --out.")
     ] = False,
-    overwrite: Overwrite = False,
-    as_json: Json = False,
 ) -> int:
     """Find the cheapest design that meets the targets, and check it."""
     from torchrel.cli.loading import design_from, load_problem
     from torchrel.cli.session import CHECKPOINT, deliver, keeping_partial, session
-    from torchrel.storage import RESULT_FILES
+    from torchrel.files.storage import RESULT_FILES
 
-    if resume and out is None:
+    if resume and shared.out is None:
         raise tr.InputError("--resume needs --out, the folder of the earlier run")
     settings = _settings(option, driver=driver, max_evaluations=max_evaluations)
-    with session(device, as_json) as own:
-        stated, values = load_problem(problem, set_), design_from(start) or None
-        own.claim(out, overwrite, (*RESULT_FILES, CHECKPOINT), resume)
-        settings |= {"checkpoint": out / CHECKPOINT, "resume": resume} if out else {}
-        with keeping_partial(own, out):
+    with session(shared.device, shared.as_json) as own:
+        stated = load_problem(problem, set_)
+        values = design_from(start) or None
+        own.claim(shared.out, shared.overwrite, (*RESULT_FILES, CHECKPOINT), resume)
+        if shared.out is not None:
+            settings |= {"checkpoint": shared.out / CHECKPOINT, "resume": resume}
+        with keeping_partial(own, shared.out):
             result = tr.optimize(
                 stated,
                 method,
                 start=values,
-                seed=seed,
+                seed=shared.seed,
                 device=own.device,
                 check=check,
                 progress=own.progress,
                 **settings,
             )
-        deliver(own, result, out, stated)
-    return int(not result.success)
+        deliver(own, result, shared.out, stated)
+    return _exit_code(result.success)
 
 
 @app.command()
+@with_shared
 def compare(
+    shared: Computing,
     problem: ProblemName,
     method: Annotated[list[str] | None, Option(help="A method to include; by default all.")] = None,
     set_: Set = None,
     driver: Driver = None,
-    seed: Seed = 0,
-    device: Device = None,
-    out: Out = None,
-    overwrite: Overwrite = False,
-    as_json: Json = False,
 ) -> None:
     """Run every optimizer, and list their costs, checked probabilities and assessments."""
     from torchrel.cli.compare import compare
@@ -184,52 +172,57 @@ def compare(
     from torchrel.progress import reporting
 
     methods = [name.strip() for given in method or () for name in given.split(",")]
-    with session(device, as_json) as own:
+    with session(shared.device, shared.as_json) as own:
         stated = load_problem(problem, set_)
-        own.claim(out, overwrite, ("comparison.json",))
+        own.claim(shared.out, shared.overwrite, ("comparison.json",))
         with reporting(own.progress) as report:
             result = compare(
-                stated, methods, report, seed, device=own.device, **_settings(None, driver=driver)
+                stated,
+                methods,
+                report,
+                shared.seed,
+                device=own.device,
+                **_settings(None, driver=driver),
             )
-        own.show(result, out and out / "comparison.json")
+        own.show(result, shared.out and shared.out / "comparison.json")
 
 
 @app.command()
+@with_shared
 def gradcheck(
+    shared: Computing,
     problem: ProblemName,
     method: Annotated[str, Option(help="auto, mc, conditional, form, sorm, importance.")] = "auto",
     design: Design = None,
     set_: Set = None,
     samples: Samples = None,
     option: Setting = None,
-    seed: Seed = 0,
-    device: Device = None,
-    out: Out = None,
-    overwrite: Overwrite = False,
-    as_json: Json = False,
 ) -> int:
     """Set autograd's gradients beside central differences."""
     from torchrel.cli.loading import design_from, load_problem
     from torchrel.cli.session import session
 
-    with session(device, as_json) as own:
-        stated, settings = load_problem(problem, set_), _settings(option, samples=samples)
-        own.claim(out, overwrite, ("gradcheck.json",))
+    with session(shared.device, shared.as_json) as own:
+        stated = load_problem(problem, set_)
+        settings = _settings(option, samples=samples)
+        own.claim(shared.out, shared.overwrite, ("gradcheck.json",))
         result = tr.gradcheck(
             stated,
             method,
             design=design_from(design),
-            seed=seed,
+            seed=shared.seed,
             device=own.device,
             progress=own.progress,
             **settings,
         )
-        own.show(result, out and out / "gradcheck.json")
-    return int(not result.passed)
+        own.show(result, shared.out and shared.out / "gradcheck.json")
+    return _exit_code(result.passed)
 
 
 @app.command()
+@with_shared
 def fit(
+    shared: Output,
     file: Annotated[Path, Argument(help="A CSV, TSV or xlsx file.")],
     column: Annotated[
         str | None, Option(metavar="NAME", help="The column of test values or responses.")
@@ -250,42 +243,38 @@ def fit(
     sheet: Annotated[str | None, Option(help="The worksheet.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None,
     encoding: Annotated[str | None, Option(help="Of a text file, such as cp1251.")] = None,
-    out: Out = None,
-    overwrite: Overwrite = False,
-    as_json: Json = False,
 ) -> None:
     """Fit marginals to test data; or, with --capacity, assess a solver's responses."""
     from torchrel.cli.data import assess_responses, fit_column
     from torchrel.cli.session import session
 
     reading = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
-    with session(None, as_json) as own:
-        own.claim(out, overwrite, ("fit.json", "fit.png"))
+    with session(None, shared.as_json) as own:
+        own.claim(shared.out, shared.overwrite, ("fit.json", "fit.png"))
         if capacity is None and not extrapolate:
-            fit_column(own, file, column, pf, reading, out)
+            fit_column(own, file, column, pf, reading, shared.out)
         else:
-            assess_responses(own, file, column, capacity, pf, extrapolate, reading, out)
+            assess_responses(own, file, column, capacity, pf, extrapolate, reading, shared.out)
 
 
 @app.command()
+@with_shared
 def reproduce(
+    shared: Computing,
     papers: Annotated[
         list[str] | None, Argument(help="kumar, pippy, nguyen, lee or ramu; by default all.")
     ] = None,
-    seed: Seed = 0,
-    device: Device = None,
-    out: Out = None,
-    overwrite: Overwrite = False,
-    as_json: Json = False,
 ) -> int:
     """Recompute the papers' tables, and set them beside the printed values."""
-    from torchrel.cli.papers import reproduce
     from torchrel.cli.session import session
+    from torchrel.papers import reproduce
     from torchrel.progress import reporting
 
-    with session(device, as_json) as own:
-        own.claim(out, overwrite, ("reproduction.json",))
+    with session(shared.device, shared.as_json) as own:
+        own.claim(shared.out, shared.overwrite, ("reproduction.json",))
         with reporting(own.progress) as report:
-            result = reproduce(papers or [], seed, own.device, report, out if own.leads else None)
-        own.show(result, out and out / "reproduction.json")
-    return int(not result.passed)
+            result = reproduce(
+                papers or [], shared.seed, own.device, report, shared.out if own.leads else None
+            )
+        own.show(result, shared.out and shared.out / "reproduction.json")
+    return _exit_code(result.passed)

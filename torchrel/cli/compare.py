@@ -8,9 +8,9 @@ from typing import Any
 import torchrel as tr
 from torchrel.checks import one_of
 from torchrel.display import Printable, Table, number, probability
+from torchrel.files.storage import Storable
 from torchrel.optimization.api import STRATEGIES
 from torchrel.progress import Progress
-from torchrel.storage import Storable
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,9 +74,10 @@ def compare(
     problem: tr.Problem, methods: Sequence[str], report: Progress, seed: int, **options: Any
 ) -> Comparison:
     names = [one_of(name, "method", STRATEGIES) for name in methods] or [
-        name for name in STRATEGIES if name != "auto"
+        name for name, kind in STRATEGIES.items() if not kind.is_automatic
     ]
-    entries, errors = [], []
+    entries = []
+    errors = []
     for done, name in enumerate(names):
         report("methods", done, len(names))
         began = time.perf_counter()

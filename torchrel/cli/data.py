@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import torchrel as tr
-from torchrel.analysis.sufficiency import Sufficiency
+from torchrel.analysis.inverse.sufficiency import Sufficiency
 from torchrel.cli.session import Session
 from torchrel.display import Printable, Table
-from torchrel.storage import Storable, write_atomically
+from torchrel.files.storage import Storable, write_atomically
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -78,10 +78,8 @@ def _capacity(text: str) -> Any:
         if not isinstance(call, ast.Call):
             return float(text)
         family = getattr(tr, families[ast.unparse(call.func).lower().removeprefix("tr.")])
-        arguments, keywords = (
-            [ast.literal_eval(a) for a in call.args],
-            {str(k.arg): ast.literal_eval(k.value) for k in call.keywords},
-        )
+        arguments = [ast.literal_eval(a) for a in call.args]
+        keywords = {str(k.arg): ast.literal_eval(k.value) for k in call.keywords}
     except (SyntaxError, ValueError, KeyError, TypeError, RecursionError, MemoryError):
         raise tr.InputError(
             f"--capacity takes a number, or such as 'Normal(mean=40e3, cov=0.05)', not {text!r}"

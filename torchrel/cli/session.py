@@ -15,9 +15,10 @@ from torchrel.display import encodable
 from torchrel.engine.ranks import Ranks
 from torchrel.engine.study import usable_device
 from torchrel.errors import StorageError
-from torchrel.storage import remove
+from torchrel.files.storage import remove
 
-CHECKPOINT, PARTIAL = "checkpoint.json", "partial.json"
+CHECKPOINT = "checkpoint.json"
+PARTIAL = "partial.json"
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Session:
                 return
             taken = [name for name in names if (folder / name).exists()]
             if taken and not overwrite and not (resume and CHECKPOINT in taken):
-                carry_on = "add --resume, " * (CHECKPOINT in taken)
+                carry_on = "add --resume, " if CHECKPOINT in taken else ""
                 raise StorageError(
                     f"{folder} already holds {taken[0]}; choose another --out, {carry_on}or add "
                     "--overwrite"
@@ -80,9 +81,7 @@ class Session:
 
 @contextlib.contextmanager
 def session(device: str | None, as_json: bool) -> Iterator[Session]:
-    """Under torchrun, joins the other ranks. With JSON, a model's own printing goes to standard
-    error.
-    """
+    """Under torchrun, joins the other ranks. With JSON, a model prints to standard error."""
     launched = int(os.environ.get("WORLD_SIZE", "1")) > 1 and "RANK" in os.environ
     if launched and device == "cuda":
         device = f"cuda:{os.environ.get('LOCAL_RANK', '0')}"
@@ -120,10 +119,8 @@ def keeping_partial(own: Session, folder: Path | None) -> Iterator[None]:
         if stop.partial is not None:
             own.show(stop.partial, folder and folder / PARTIAL)
             if folder is not None:
-                own.tell(
-                    f"Wrote {folder / PARTIAL}"
-                    + "; carry on with --resume" * isinstance(stop, tr.Interrupted)
-                )
+                advice = "; carry on with --resume" if isinstance(stop, tr.Interrupted) else ""
+                own.tell(f"Wrote {folder / PARTIAL}{advice}")
         if isinstance(stop, tr.Interrupted):
             raise tr.ConvergenceError("interrupted") from None
         raise

@@ -1,10 +1,11 @@
 """Sums over any number of samples, in chunks, with their gradients, in constant memory.
 
-No chunk's graph outlives the chunk. The gradients of the rows that are sure to be wanted are
-summed on the way. Any other gradient is found on demand, by drawing the same chunks again.
+No chunk's graph outlives the chunk. The gradients that are sure to be wanted are summed on the way.
+Any other gradient is found on demand, by drawing the same chunks again.
 """
 
 import contextlib
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,9 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel.engine.sources import SourceFinder, as_independent
 from torchrel.engine.study import Study
+from torchrel.engine.upstream import UpstreamFinder, as_independent
 from torchrel.errors import GradientError
+from torchrel.model.counts import AllowanceSpentError
 from torchrel.probability.streams import REPLICATES
 
 Chunk = tuple[int, int]
@@ -24,7 +26,7 @@ Chunk = tuple[int, int]
 @dataclass(frozen=True)
 class ChunkSums:
     sums: Tensor
-    """[rows, REPLICATES], differentiable."""
+    """[quantities, REPLICATES], differentiable."""
     extras: list[Tensor]
     """Further sums, with no gradient."""
 
@@ -40,31 +42,61 @@ class Kernel:
         raise NotImplementedError
 
 
-class Accumulator:
-    """Adds up `kernel` over more and more samples, and the gradients of its `eager` rows."""
+@dataclass(frozen=True)
+class _Totals:
+    sums: Tensor
+    extras: list[Tensor]
+    jacobian: list[Tensor]
+    """For each upstream tensor, the gradients [quantities that are wanted, *its shape]."""
 
-    def __init__(self, study: Study, kernel: Kernel, chunk: int, eager: Sequence[int]) -> None:
-        self.study, self.kernel, self._size, self._eager = study, kernel, chunk, list(eager)
+    def flat(self) -> list[Tensor]:
+        return [self.sums, *self.extras, *self.jacobian]
+
+    def like(self, flat: list[Tensor]) -> "_Totals":
+        split = 1 + len(self.extras)
+        return _Totals(flat[0], flat[1:split], flat[split:])
+
+    def zero(self) -> "_Totals":
+        return self.like([torch.zeros_like(part) for part in self.flat()])
+
+    def __add__(self, other: "_Totals") -> "_Totals":
+        return self.like([a + b for a, b in zip(self.flat(), other.flat(), strict=True)])
+
+
+class Accumulator:
+    """Adds up `kernel` over more and more samples, and the gradients of those `with_gradient`."""
+
+    def __init__(
+        self, study: Study, kernel: Kernel, chunk: int, with_gradient: Sequence[int]
+    ) -> None:
+        self.study = study
+        self.kernel = kernel
         self.count = 0
-        self.sums: Tensor
-        self.extras: list[Tensor] = []
+        self._size = chunk
+        self._with_gradient = list(with_gradient)
+        self._totals: _Totals
         self._rounds: list[int] = [0]
-        self._sources: list[Tensor] = []
-        self._jacobian: list[Tensor] = []  # [eager rows, *shape] for each source
-        self._unreached = False
-        # Once glibc has freed a block this large, it keeps each chunk's memory for the next, in
-        # place of returning it and faulting it in again. That is a third of a cheap model's time.
-        torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+        self._upstream: list[Tensor] = []
+        self._is_any_unreached = False
+        _keep_freed_memory()
+
+    @property
+    def sums(self) -> Tensor:
+        return self._totals.sums
+
+    @property
+    def extras(self) -> list[Tensor]:
+        return self._totals.extras
 
     def anew(self) -> "Accumulator":
         """The same samples summed again, for a kernel that has changed."""
-        fresh = Accumulator(self.study, self.kernel, self._size, self._eager)
+        fresh = Accumulator(self.study, self.kernel, self._size, self._with_gradient)
         for count in self._rounds[1:]:
             fresh.extend(count)
         return fresh
 
     def chunks(self) -> Iterator[Chunk]:
-        for begin, end in zip(self._rounds, self._rounds[1:], strict=False):
+        for begin, end in itertools.pairwise(self._rounds):
             yield from self._between(begin, end)
 
     def _between(self, begin: int, end: int) -> Iterator[Chunk]:
@@ -74,89 +106,101 @@ class Accumulator:
         return chunk[0] // self._size % self.study.ranks.size == self.study.ranks.rank
 
     def extend(self, count: int) -> None:
-        """Go on to `count` samples in all."""
-        study, totals = self.study, list[Tensor]()
-        before = study.counts.evaluations
+        """Go on to `count` samples in all. If that fails, the sums stay as they were."""
+        ranks = self.study.ranks
+        counts = self.study.counts
+        before = counts.evaluations
 
-        def work() -> None:
-            for chunk in self._between(self.count, count):
-                if chunk[0] == 0:  # on every rank, to learn the shapes and the sources
-                    parts = self._first(chunk)
-                    if not self._is_mine(chunk):
-                        parts, study.counts.evaluations = [0 * part for part in parts], before
-                elif self._is_mine(chunk):
-                    with torch.set_grad_enabled(self._has_gradient and bool(self._eager)):
-                        parts = self._parts(self.kernel(chunk))
-                else:
-                    continue
-                totals[:] = [a + b for a, b in zip(totals, parts, strict=True)] if totals else parts
-                study.progress("samples", sum(chunk), count)
+        def work() -> _Totals | AllowanceSpentError:
+            try:
+                return self._own_share(count)
+            except AllowanceSpentError as error:  # which every rank must then raise
+                return error
 
-        study.ranks.together(work)
-        held = [self.sums, *self.extras, *self._jacobian] if self.count else []
-        added = study.ranks.add(totals or [torch.zeros_like(t) for t in held], study.device)
-        study.counts.evaluations = before + sum(
-            study.ranks.gather(study.counts.evaluations - before)
-        )
-        self.sums, *rest = [a + b for a, b in zip(held, added, strict=True)] if held else added
-        self.extras, self._jacobian = rest[: len(self.extras)], rest[len(self.extras) :]
+        own = ranks.together(work)
+        refusal = str(own) if isinstance(own, AllowanceSpentError) else ""
+        reports = ranks.gather((counts.evaluations - before, refusal))
+        counts.evaluations = before + sum(spent for spent, _ in reports)
+        for _, refusal in reports:
+            if refusal:
+                raise AllowanceSpentError(refusal)
+        assert isinstance(own, _Totals)
+        added = own.like(ranks.add(own.flat(), self.study.device))
+        self._totals = self._totals + added if self.count else added
         self.count = count
         self._rounds.append(count)
 
-    @property
-    def _has_gradient(self) -> bool:
-        return bool(self._sources) and self.kernel.no_gradient is None
+    def _own_share(self, count: int) -> _Totals:
+        """This rank's part of the samples up to `count`."""
+        total = None
+        for chunk in self._between(self.count, count):
+            if chunk[0] == 0:
+                part = self._first(chunk)
+            elif self._is_mine(chunk):
+                with torch.set_grad_enabled(self._sums_gradients):
+                    part = self._with_jacobian(self.kernel(chunk))
+            else:
+                continue
+            total = part if total is None else total + part
+            self.study.progress("samples", sum(chunk), count)
+        return self._totals.zero() if total is None else total
 
-    def _first(self, chunk: Chunk) -> list[Tensor]:
-        finder = SourceFinder() if torch.is_grad_enabled() else None
+    @property
+    def _sums_gradients(self) -> bool:
+        return bool(self._upstream and self._with_gradient) and self.kernel.no_gradient is None
+
+    def _first(self, chunk: Chunk) -> _Totals:
+        """Every rank runs the first chunk, to learn the shapes and the upstream tensors."""
+        before = self.study.counts.evaluations
+        finder = UpstreamFinder() if torch.is_grad_enabled() else None
         with finder or contextlib.nullcontext():
             result = self.kernel(chunk)
-        self._sources = finder.sources() if finder else []
-        self.extras = result.extras
-        return self._parts(result)
+        self._upstream = finder.found() if finder else []
+        totals = self._with_jacobian(result)
+        if self._is_mine(chunk):
+            return totals
+        self.study.counts.evaluations = before
+        return totals.zero()
 
-    def _parts(self, result: ChunkSums) -> list[Tensor]:
-        parts = [result.sums.detach(), *result.extras]
-        if self._has_gradient and self._eager:
+    def _with_jacobian(self, result: ChunkSums) -> _Totals:
+        jacobian = []
+        if self._sums_gradients:
             totals = result.sums.sum(1)
-            rows = [self._pull(totals[row], None) for row in self._eager]
-            parts += [torch.stack(column) for column in zip(*rows, strict=True)]
-        return parts
+            gradients = [self._pull(totals[number], None) for number in self._with_gradient]
+            jacobian = [torch.stack(column) for column in zip(*gradients, strict=True)]
+        return _Totals(result.sums.detach(), result.extras, jacobian)
 
     def _pull(self, output: Tensor, cotangent: Tensor | None) -> list[Tensor]:
-        grads: Sequence[Tensor | None] = [None] * len(self._sources)
+        grads: Sequence[Tensor | None] = [None] * len(self._upstream)
         if output.requires_grad:
-            with as_independent(self._sources):
+            with as_independent(self._upstream):
                 grads = torch.autograd.grad(
-                    output, self._sources, cotangent, retain_graph=True, allow_unused=True
+                    output, self._upstream, cotangent, retain_graph=True, allow_unused=True
                 )
-        self._unreached |= any(grad is None for grad in grads)
-        pairs = zip(grads, self._sources, strict=True)
-        return [torch.zeros_like(source) if grad is None else grad for grad, source in pairs]
+        self._is_any_unreached |= any(grad is None for grad in grads)
+        pairs = zip(grads, self._upstream, strict=True)
+        return [torch.zeros_like(tensor) if grad is None else grad for grad, tensor in pairs]
 
     def result(self) -> tuple[Tensor, Tensor]:
-        """The totals [rows] and the sums by replicate, as tensors that autograd can follow."""
-        if not self._sources:
+        """The totals [quantities] and the sums by replicate, which autograd can follow."""
+        if not self._upstream:
             return self.sums.sum(1), self.sums
-        totals, sums = _Streamed.apply(self, *self._sources)
+        totals, sums = _Streamed.apply(self, *self._upstream)
         return totals, sums
 
     def gradient(self, of_totals: Tensor | None, of_sums: Tensor | None) -> list[Tensor]:
+        """In the upstream tensors, from the cotangents of the two parts of `result`."""
         if self.kernel.no_gradient is not None:
             raise GradientError(self.kernel.no_gradient)
-        wanted = [] if of_totals is None else of_totals.nonzero()[:, 0].tolist()
-        if (
-            of_sums is None
-            and of_totals is not None
-            and self._eager
-            and {*wanted} <= {*self._eager}
-        ):
-            used = [self._eager.index(row) for row in wanted]
-            grads = [torch.tensordot(of_totals[wanted].to(j), j[used], 1) for j in self._jacobian]
-        else:
+        grads = None
+        if of_sums is None and of_totals is not None:
+            grads = self._from_jacobian(of_totals)
+        if grads is None:
             cotangent = torch.zeros_like(self.sums) if of_sums is None else of_sums
-            grads = self._redraw(cotangent if of_totals is None else cotangent + of_totals[:, None])
-        if self._unreached:
+            if of_totals is not None:
+                cotangent = cotangent + of_totals[:, None]
+            grads = self._redraw(cotangent)
+        if self._is_any_unreached:
             raise GradientError(
                 "the model uses a tensor that needs a gradient, but only through steps that have "
                 "none, such as a comparison or .detach(); make its output vary smoothly with it"
@@ -168,39 +212,60 @@ class Accumulator:
             )
         return grads
 
+    def _from_jacobian(self, of_totals: Tensor) -> list[Tensor] | None:
+        """None if a gradient is wanted that was not summed on the way."""
+        wanted = of_totals.nonzero()[:, 0].tolist()
+        if not self._with_gradient or not set(wanted) <= set(self._with_gradient):
+            return None
+        places = [self._with_gradient.index(number) for number in wanted]
+        weights = of_totals[wanted]
+        return [
+            torch.tensordot(weights.to(part), part[places], 1) for part in self._totals.jacobian
+        ]
+
     def _redraw(self, cotangent: Tensor) -> list[Tensor]:
         columns = cotangent.any(0).nonzero()[:, 0].tolist()
         replicate = columns[0] if len(columns) == 1 else None
-        grads = [torch.zeros_like(source) for source in self._sources]
 
-        def work() -> None:
+        def work() -> list[Tensor]:
+            grads = [torch.zeros_like(tensor) for tensor in self._upstream]
             for chunk in filter(self._is_mine, self.chunks()):
                 with torch.enable_grad():
                     pulled = self._pull(self.kernel(chunk, replicate).sums, cotangent)
-                grads[:] = [a + b for a, b in zip(grads, pulled, strict=True)]
+                grads = [a + b for a, b in zip(grads, pulled, strict=True)]
+            return grads
 
-        self.study.ranks.together(work)
-        return self.study.ranks.add(grads, self.study.device)
+        return self.study.ranks.add(self.study.ranks.together(work), self.study.device)
+
+
+def _keep_freed_memory() -> None:
+    """Take and free one large block, which is never touched and so costs no memory.
+
+    glibc gives a large freed array back to the system, so each chunk would fault its pages in
+    again. Freeing a block raises the size from which it does so to that block's, up to 32 MiB.
+    `scripts/benchmark allocator` measures the gain. With another allocator it does nothing.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 class _Streamed(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, accumulator: Accumulator, *sources: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, accumulator: Accumulator, *upstream: Tensor) -> tuple[Tensor, Tensor]:
         ctx.accumulator = accumulator
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*sources)
+        ctx.save_for_backward(*upstream)
         return accumulator.sums.sum(1), accumulator.sums.clone()
 
     @staticmethod
     def backward(ctx: Any, of_totals: Tensor | None, of_sums: Tensor | None) -> Any:
         if torch.is_grad_enabled():
             raise GradientError("a sampled probability has no second derivative; drop create_graph")
-        ctx.saved_tensors  # noqa: B018 - raises if a source has been changed in place since
+        ctx.saved_tensors  # noqa: B018 - raises if an upstream tensor has been changed in place since
         return (None, *ctx.accumulator.gradient(of_totals, of_sums))
 
 
 def by_replicate(values: Tensor) -> Tensor:
-    """Sums [rows, REPLICATES] of values [rows, n], whose samples take the replicates in turn."""
+    """Sums [k, REPLICATES] of values [k, n], whose samples take the replicates in turn."""
     if short := -values.shape[1] % REPLICATES:
         values = torch.nn.functional.pad(values, (0, short))
     return values.reshape(len(values), -1, REPLICATES).sum(1)

@@ -1,13 +1,13 @@
 """A problem at a design, with its responses scaled or its marginals changed."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 
 from torch import Tensor
 
 from torchrel.checks import suggest
-from torchrel.engine.study import Instance
+from torchrel.engine.instance import Instance
 from torchrel.errors import InputError
-from torchrel.model.problem import Source
+from torchrel.model.problem import StatedMarginal
 from torchrel.probability.discrete import Constant, Samples
 from torchrel.probability.families import Gumbel, LogNormal, Normal, Uniform, Weibull
 from torchrel.probability.marginal import Marginal
@@ -24,8 +24,7 @@ class Scaled(Instance):
         vars(self).update(vars(instance))
         self.factor = factor
 
-    def run_model(self, x: Mapping[str, Tensor], count: int) -> Tensor:
-        response = super().run_model(x, count)
+    def _altered(self, response: Tensor) -> Tensor:
         return response * self.factor if self.statement.separates else response + (self.factor - 1)
 
     def for_search(self) -> Instance:
@@ -46,10 +45,7 @@ class Inflated(Instance):
         other: Tensor | float = 1.0,
         shift: Tensor | float = 0.0,
     ) -> None:
-        instance.warm()
-        vars(self).update(
-            {k: v for k, v in vars(instance).items() if k not in ("inputs", "capacities")}
-        )
+        vars(self).update(_without_marginals(instance))
         known = [
             *instance.statement.random,
             *(name or "capacity" for name in instance.statement.capacity),
@@ -59,10 +55,14 @@ class Inflated(Instance):
                 raise InputError(
                     f"exempt names {name!r}, which is not random; {suggest(name, known)}"
                 )
-        self.delta, self.exempt, self.other, self.shift = delta, exempt, other, shift
+        self.delta = delta
+        self.exempt = exempt
+        self.other = other
+        self.shift = shift
 
-    def _marginal(self, name: str | None, source: Source) -> Marginal:
-        marginal, name = super()._marginal(name, source), name or "capacity"
+    def _marginal(self, name: str | None, stated: StatedMarginal) -> Marginal:
+        marginal = super()._marginal(name, stated)
+        name = name or "capacity"
         family = next((kind for kind in _INFLATABLE if type(marginal) is kind), None)
         if family is not None:
             ratio = self.other if name in self.exempt else self.delta
@@ -74,8 +74,8 @@ class Inflated(Instance):
             "mean kept; list it in exempt=, or use method 'auto'"
         )
 
-    def run_model(self, x: Mapping[str, Tensor], count: int) -> Tensor:
-        return super().run_model(x, count) + self.shift
+    def _altered(self, response: Tensor) -> Tensor:
+        return response + self.shift
 
     def for_search(self) -> Instance:
         return self
@@ -85,17 +85,21 @@ class Smoothed(Instance):
     """With a normal marginal in place of each `Samples`, so that every input has a slope."""
 
     def __init__(self, instance: Instance) -> None:
-        instance.warm()
-        kept = {k: v for k, v in vars(instance).items() if k not in ("inputs", "capacities")}
-        vars(self).update(kept)
+        vars(self).update(_without_marginals(instance))
 
     @staticmethod
     def of(instance: Instance) -> Instance:
-        marginals = [*instance.inputs.marginals.values(), *instance.capacities.marginals.values()]
-        return Smoothed(instance) if any(isinstance(m, Samples) for m in marginals) else instance
+        has_samples = any(isinstance(marginal, Samples) for _, marginal in instance.marginals)
+        return Smoothed(instance) if has_samples else instance
 
-    def _marginal(self, name: str | None, source: Source) -> Marginal:
-        marginal = super()._marginal(name, source)
+    def _marginal(self, name: str | None, stated: StatedMarginal) -> Marginal:
+        marginal = super()._marginal(name, stated)
         if not isinstance(marginal, Samples):
             return marginal
         return Normal(mean=marginal.mean, std=marginal.std.clamp(min=1e-300))
+
+
+def _without_marginals(instance: Instance) -> dict[str, object]:
+    """An instance's attributes, with what `prepare` made, but with the marginals still to build."""
+    instance.warm()
+    return {k: v for k, v in vars(instance).items() if k not in ("inputs", "capacities")}

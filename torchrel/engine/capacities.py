@@ -26,7 +26,8 @@ class Capacities:
         entries: Mapping[str, tuple[Marginal, Shared | None]],
         device: torch.device,
     ) -> None:
-        self.modes, self.device = modes, device
+        self.modes = modes
+        self.device = device
         self.marginals = {name: entries[name][0] for name in modes.shapes}
         self.variable: list[int] = []
         self.dims = 0
@@ -38,11 +39,10 @@ class Capacities:
                     f"capacity[{name!r}] has the shape {tuple(marginal.shape)}, but that response "
                     f"has {shape} for each sample; give one capacity, or one for each entry"
                 )
-            if (shared or name) not in numbered:
-                numbered[shared or name] = self._number(
-                    marginal, tuple(marginal.shape) if shared else shape
-                )
-            self.variable += np.broadcast_to(numbered[shared or name], shape).ravel().tolist()
+            owner = shared or name
+            if owner not in numbered:
+                numbered[owner] = self._number(marginal, tuple(marginal.shape) if shared else shape)
+            self.variable += np.broadcast_to(numbered[owner], shape).ravel().tolist()
 
     def _number(self, marginal: Marginal, shape: tuple[int, ...]) -> np.ndarray:
         if isinstance(marginal, Constant):
@@ -60,7 +60,11 @@ class Capacities:
     def smooth(self) -> list[bool]:
         """For each mode, whether its capacity has a density."""
         marginals = zip(self.marginals.values(), self.modes.sizes, strict=True)
-        return [marginal._continuous for marginal, size in marginals for _ in range(size)]
+        return [marginal.is_continuous for marginal, size in marginals for _ in range(size)]
+
+    @property
+    def are_all_smooth(self) -> bool:
+        return all(marginal.is_continuous for marginal in self.marginals.values())
 
     @functools.cached_property
     def fixed_modes(self) -> Tensor:
@@ -71,12 +75,13 @@ class Capacities:
     def has_samples(self) -> bool:
         return any(isinstance(marginal, Samples) for marginal in self.marginals.values())
 
-    def apply(self, function: Callable[[Marginal, Tensor], Tensor], rows: Tensor) -> Tensor:
-        """`function(marginal, block)` for each mode's block [n, *shape] of `rows`."""
+    def apply(self, function: Callable[[Marginal, Tensor], Tensor], values: Tensor) -> Tensor:
+        """`function(marginal, block)` for each mode's block [n, *shape] of `values` [modes, n]."""
         if not any(self.modes.shapes.values()):
-            return torch.stack(list(map(function, self.marginals.values(), rows.unbind())))
-        count, results = rows.shape[1], []
-        blocks = rows.split(self.modes.sizes) if len(self.marginals) > 1 else [rows]
+            return torch.stack(list(map(function, self.marginals.values(), values.unbind())))
+        count = values.shape[1]
+        results = []
+        blocks = values.split(self.modes.sizes) if len(self.marginals) > 1 else [values]
         for (name, marginal), block in zip(self.marginals.items(), blocks, strict=True):
             result = function(marginal, block.T.reshape(count, *self.modes.shapes[name]))
             results.append(result.reshape(count, block.shape[0]).T)
@@ -104,7 +109,7 @@ class Capacities:
         return self.apply(lambda marginal, z: marginal.from_normal(z), u)
 
     def from_uniform(self, p: Tensor) -> Tensor:
-        return self.apply(lambda marginal, z: marginal._from_uniform(z), p)
+        return self.apply(lambda marginal, z: marginal.from_uniform(z), p)
 
     def nominal(self) -> Tensor:
         """The means, as [modes]."""

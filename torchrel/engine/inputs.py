@@ -82,7 +82,7 @@ class Inputs:
             {name: normal_from_uniform(blocks[name]) for name in self._coupled}
         )
         values = {
-            k: m.from_normal(scores[k]) if k in scores else m._from_uniform(blocks[k])
+            k: m.from_normal(scores[k]) if k in scores else m.from_uniform(blocks[k])
             for k, m in self.marginals.items()
         }
         return self._completed(values, len(p))
@@ -100,7 +100,7 @@ class Inputs:
         log_density = u.new_zeros(len(u))
         for name, marginal in self.marginals.items():
             values[name] = x = marginal.from_normal(scores[name])
-            if x.requires_grad and marginal._has_score and name not in singular:
+            if x.requires_grad and marginal.has_score and name not in singular:
                 values[name] = x = x.detach()
                 log_density = log_density + marginal.log_pdf(x).reshape(len(u), -1).sum(1)
                 if name in self._coupled:
@@ -111,7 +111,7 @@ class Inputs:
         return self._completed(values, len(u)), log_density
 
     def nominal(self) -> dict[str, Tensor]:
-        """One row at the means."""
+        """One sample, at the means."""
         return self._completed(
             {k: centre(m, self.device)[None] for k, m in self.marginals.items()}, 1
         )

@@ -12,6 +12,7 @@ from torchrel.footprint import Footprint
 from torchrel.model.modes import Modes
 
 _RESERVED = ("system", "each", "sum")
+_BATCH_ROUNDING = 1e-4  # in single precision, a batch and a lone sample may differ by this share
 
 
 def named_tensors(output: Any, role: str, default: str, device: torch.device) -> dict[str, Tensor]:
@@ -60,52 +61,52 @@ class Layout(Modes):
                 f"{self.role} returned the modes {list(outputs)} after {list(self.shapes)}; "
                 "return the same modes at every call"
             )
-        rows = []
+        blocks = []
         for (name, shape), size in zip(self.shapes.items(), self.sizes, strict=True):
             value = outputs[name]
-            if value.shape != (shape if name in self.unsampled else (count, *shape)):
+            is_sampled = name not in self.unsampled
+            if value.shape != ((count, *shape) if is_sampled else shape):
                 raise _wrong_shape(self.role, name, value, count)
-            plain = not shape and name not in self.unsampled
-            rows.append(
-                value[None] if plain else value.expand(count, *shape).reshape(count, size).T
-            )
-        return torch.cat(rows) if len(rows) > 1 else rows[0].contiguous()
+            if is_sampled and not shape:
+                blocks.append(value[None])
+            else:
+                blocks.append(value.expand(count, *shape).reshape(count, size).T)
+        return torch.cat(blocks) if len(blocks) > 1 else blocks[0].contiguous()
 
 
 def _wrong_shape(role: str, name: str, value: Tensor, count: int) -> ModelError:
     return ModelError(
         f"{role} returned the shape {tuple(value.shape)} for {name!r} from {count} samples; it "
-        "must "
-        f"be ({count},), or ({count}, k) for a vector mode. Check its broadcasting: X[:, None] * A"
+        f"must be ({count},), or ({count}, k) for a vector mode. Check its broadcasting: "
+        "X[:, None] * A"
     )
 
 
 def discover(run: Callable[[slice], dict[str, Tensor]], count: int, role: str) -> Layout:
-    """Learn the modes from a few rows, and from the last of them alone.
+    """Learn the modes from a few samples, and from the last of them alone.
 
     A sample's output must not depend on its neighbours. One that does, through a max or a norm
     over the wrong axis, would give a wrong probability that looks right.
     """
     together = run(slice(None))
     alone = run(slice(count - 1, None)) if count > 1 else together
-    if count > 1:  # what has no sample axis must not change with the row either
+    if count > 1:  # what has no sample axis must not change with the sample either
         moved = [k for k, value in together.items() if value.shape[:1] != (count,)]
         other = run(slice(1)) if moved else {}
         alone |= {
             k: other[k] for k in moved if k in other and not torch.equal(other[k], together[k])
         }
-    shapes, unsampled = {}, set()
+    shapes = {}
+    unsampled = set()
     for name, value in together.items():
         single = alone.get(name, value)
         sampled = value.shape[:1] == (count,) and single.shape == (1, *value.shape[1:])
         if not sampled and single.shape != value.shape:
             raise _wrong_shape(role, name, value, count)
         a, b = (value[-1], single[0]) if sampled else (value, single)
-        tolerance = (
-            1e-4 * float(value.nan_to_num(0, 0, 0).abs().max())
-            if sampled and value.numel()
-            else 0.0
-        )
+        tolerance = 0.0
+        if sampled and value.numel():
+            tolerance = _BATCH_ROUNDING * float(value.nan_to_num(0, 0, 0).abs().max())
         if not torch.allclose(a, b, rtol=1e-9, atol=tolerance, equal_nan=True):
             raise ModelError(
                 f"{role} mixes samples in {name!r}, which has the shape {tuple(value.shape)} from "
@@ -113,5 +114,6 @@ def discover(run: Callable[[slice], dict[str, Tensor]], count: int, role: str) -
                 "and draw no random numbers inside it"
             )
         shapes[name] = tuple(a.shape)
-        unsampled |= set() if sampled else {name}
+        if not sampled:
+            unsampled.add(name)
     return Layout(shapes, unsampled, role)

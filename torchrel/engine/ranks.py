@@ -36,19 +36,19 @@ class Ranks:
         parts = flat.split([t.numel() for t in tensors])
         return [part.reshape(t.shape).to(t) for part, t in zip(parts, tensors, strict=True)]
 
-    def together(self, work: Callable[[], None]) -> None:
+    def together(self, work: Callable[[], T]) -> T:
         """Do this rank's `work`. If any rank's fails, all raise, so none is left waiting."""
         if self.size == 1:
             return work()
         try:
-            work()
+            result = work()
         except Exception as error:
             self.gather(f"rank {self.rank} failed: {error}")
             raise
         for message in self.gather(""):
             if message:
                 raise TorchrelError(message)
-        return None
+        return result
 
     def require_same(self, fingerprint: object) -> None:
         if len(set(self.gather(repr(fingerprint)))) > 1:

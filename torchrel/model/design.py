@@ -20,7 +20,8 @@ class Design:
         self.start = finite_tensor(start, "the start of Design").detach().cpu().clone()
         if not hasattr(bounds, "__len__") or len(bounds) != 2:
             raise InputError(f"the bounds of Design are a pair (low, high), not {bounds!r}")
-        self.low, self.high = self._bound(bounds[0], -math.inf), self._bound(bounds[1], math.inf)
+        self.low = self._bound(bounds[0], -math.inf)
+        self.high = self._bound(bounds[1], math.inf)
         require(
             self.low <= self.high, "the high bound of Design must be at least the low", self.high
         )

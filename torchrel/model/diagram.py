@@ -13,7 +13,8 @@ from torch import Tensor
 from torchrel.errors import InputError
 from torchrel.model.events import Gate
 
-_NEVER, _ALWAYS = 0, 1
+_NEVER = 0
+_ALWAYS = 1
 _MOST_NODES = 500_000
 
 
@@ -48,7 +49,8 @@ class Diagram:
         if self.gate.is_union:
             return self._union(p)
         root, nodes = self._nodes
-        fails, holds = p.unbind(), (1 - p if q is None else q).unbind()
+        fails = p.unbind()
+        holds = (1 - p if q is None else q).unbind()
         values = {_NEVER: torch.zeros_like(fails[0]), _ALWAYS: torch.ones_like(fails[0])}
         for members in reversed(self._members):
             if len(members) > 1:
@@ -109,7 +111,8 @@ class _Builder:
     def build(self, gate: Gate) -> tuple[int, dict[int, list[tuple[int, int, int]]]]:
         """The root, and for each mode the (node, failed branch, safe branch) that test it."""
         root = self.event(gate)
-        reached, by_mode = {root}, dict[int, list[tuple[int, int, int]]]()
+        reached = {root}
+        by_mode = dict[int, list[tuple[int, int, int]]]()
         for node in range(root, _ALWAYS, -1):  # a node is made after its branches
             if node in reached:
                 level, failed, safe = self.nodes[node]
@@ -122,7 +125,8 @@ class _Builder:
             return self.node(self.level[gate], _ALWAYS, _NEVER)
         enough = [_ALWAYS] + [_NEVER] * gate.k  # enough[j]: at least j of the parts seen occur
         for seen, part in enumerate(reversed(gate.parts), 1):
-            test, fewest = self.event(part), max(1, gate.k - len(gate.parts) + seen)
+            test = self.event(part)
+            fewest = max(1, gate.k - len(gate.parts) + seen)
             for j in range(min(seen, gate.k), fewest - 1, -1):
                 enough[j] = self.choose(test, enough[j - 1], enough[j])
         return self.choose(enough[-1], _NEVER, _ALWAYS) if gate.negated else enough[-1]

@@ -27,9 +27,7 @@ class Gate:
             yield from part.modes() if isinstance(part, Gate) else (part,)
 
     def signs(self, sign: int = 1) -> set[tuple[int, int]]:
-        """(mode, +1) where its failure can bring the event about, (mode, -1) where its survival
-        can.
-        """
+        """(mode, +1) where its failure helps the event to occur, (mode, -1) where it hinders."""
         sign = -sign if self.negated else sign
         found = (p.signs(sign) if isinstance(p, Gate) else {(p, sign)} for p in self.parts)
         return set().union(*found)
@@ -58,9 +56,11 @@ def at_least(k: int, parts: Iterable[Gate | int], negated: bool = False) -> Gate
     """A gate in which unions of unions are flattened."""
     flat: list[Gate | int] = []
     for part in parts:
-        merges = isinstance(part, Gate) and part.k == 1 and not part.negated
-        merges = merges and isinstance(part, Gate) and (k == 1 or len(part.parts) == 1)
-        flat.extend(part.parts if merges and isinstance(part, Gate) else [part])
+        is_any_of = isinstance(part, Gate) and part.k == 1 and not part.negated
+        if isinstance(part, Gate) and is_any_of and (k == 1 or len(part.parts) == 1):
+            flat += part.parts
+        else:
+            flat.append(part)
     return Gate(k, tuple(dict.fromkeys(flat) if k == 1 else flat), negated)
 
 
@@ -99,11 +99,19 @@ class Event:
     def _resolve(self, modes: Modes) -> Gate:
         parts: list[Gate | int] = []
         for part in self._parts:
-            parts += [part._resolve(modes)] if isinstance(part, Event) else modes.numbers(part)
+            if isinstance(part, Event):
+                parts.append(part._resolve(modes))
+            else:
+                parts += modes.numbers(part)
         return self._gate(parts if self._parts else list(range(len(modes))))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(repr, self._parts))})"
+
+
+def resolve(event: Event, modes: Modes) -> Gate:
+    """The event over the modes' numbers."""
+    return event._resolve(modes)
 
 
 class Series(Event):
@@ -144,10 +152,12 @@ class Not(Event):
 
 
 def _sets(kind: str, sets: tuple[Iterable[str | Event], ...]) -> list[list[str | Event]]:
-    lists: list[list[str | Event]] = [
-        [s] if isinstance(s, str | Event) else sorted(s, key=str) if isinstance(s, set) else list(s)
-        for s in sets
-    ]
+    lists: list[list[str | Event]] = []
+    for given in sets:
+        if isinstance(given, str | Event):
+            lists.append([given])
+        else:
+            lists.append(sorted(given, key=str) if isinstance(given, set) else list(given))
     if not lists or not all(lists):
         raise ArgumentError(f"{kind} takes one list of modes for each set: (['a', 'b'], ['c'])")
     return lists

@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchrel.checks import suggest
-from torchrel.errors import ConvergenceError, GradientError, InputError, ModelError, TorchrelError
-from torchrel.progress import Progress, silent
+from torchrel.errors import GradientError, InputError, ModelError, TorchrelError
+from torchrel.model.counts import Counts
 
 _WRAP = "write it with torch operations (torch.where for an if), or wrap it in tr.BlackBox"
 _ONE_SAMPLE = (
@@ -23,55 +23,38 @@ _ONE_SAMPLE = (
 )
 
 
-@dataclass
-class Counts:
-    """The work that a study has asked of the model."""
+@dataclass(frozen=True, kw_only=True)
+class OutsideModel:
+    """What the library needs of a model that torch cannot see into."""
 
-    evaluations: int = 0
-    failed_runs: int = 0
-    retries: int = 0
-    limit: int | None = None
-    report: Progress = silent
-    verified: set[tuple[int, str]] = field(default_factory=set)
-    """The journals that have been shown to belong to their models."""
-    is_spent: bool = False
-    """Whether the limit has refused a call."""
+    signature: inspect.Signature
+    evaluate: Callable[[Mapping[str, Any], Mapping[str, Tensor], str, Counts], Any]
+    """From the inputs, the deviations of those with a sample axis, its role and the account.
 
-    def spend(self, evaluations: int) -> None:
-        if self.limit is not None and self.evaluations + evaluations > self.limit:
-            self.is_spent = True
-            raise ConvergenceError(
-                f"the budget of {self.limit:,} model evaluations ran out; raise max_evaluations"
-            )
-        self.evaluations += evaluations
+    It asks that account before every run, and keeps to its chunk size.
+    """
+    is_dear: bool
+    counts_failed_runs: bool
+    """Whether a failed run counts as a failure of every mode."""
+    uncounted_runs: int
 
 
 class Outside:
-    """A model that torch cannot see into. It counts its own runs."""
+    """The base of the objects by which users give such a model."""
 
-    _dear: bool
-    _tolerant: bool
-    """Whether a failed run counts as a failure of every mode."""
-
-    @property
-    def _signature(self) -> inspect.Signature:
-        raise NotImplementedError
-
-    def _evaluate(
-        self, inputs: Mapping[str, Any], spreads: Mapping[str, Tensor], role: str, counts: Counts
-    ) -> Any:
-        """The outputs for `inputs`, of which those in `spreads` have a sample axis."""
-        raise NotImplementedError
+    _model: OutsideModel
 
 
 class NamedFunction:
     """`function` in the `role` that messages call it by, such as "response"."""
 
     def __init__(self, function: Callable[..., Any] | Outside, role: str) -> None:
-        self.function, self.role = function, role
+        self.function = function
+        self.role = role
         self._gradient_checked = False
-        if isinstance(function, Outside):
-            signature = function._signature
+        self.outside = function._model if isinstance(function, Outside) else None
+        if self.outside is not None:
+            signature = self.outside.signature
         elif callable(function):
             signature = inspect.signature(getattr(function, "forward", function))
         else:
@@ -84,6 +67,9 @@ class NamedFunction:
         self.required = [
             p.name for p in parameters if p.name in self.names and p.default is p.empty
         ]
+
+    def takes(self, name: str) -> bool:
+        return self.takes_all or name in self.names
 
     def check_names(self, known: Collection[str]) -> None:
         for name in self.required:
@@ -101,11 +87,15 @@ class NamedFunction:
     ) -> Any:
         """An outside model needs the `spreads`: the standard deviation of each sampled input."""
         self.check_names(available)
-        inputs = {k: v for k, v in available.items() if self.takes_all or k in self.names}
-        if isinstance(self.function, Outside):
-            return self.function._evaluate(inputs, spreads or {}, self.role, counts)
-        watch = not self._gradient_checked and torch.is_grad_enabled()
-        watch = watch and any(getattr(v, "requires_grad", False) for v in inputs.values())
+        inputs = {name: value for name, value in available.items() if self.takes(name)}
+        if self.outside is not None:
+            return self.outside.evaluate(inputs, spreads or {}, self.role, counts)
+        assert callable(self.function)
+        watch = (
+            not self._gradient_checked
+            and torch.is_grad_enabled()
+            and any(getattr(value, "requires_grad", False) for value in inputs.values())
+        )
         try:
             with _GradientGuard(self.role) if watch else contextlib.nullcontext():
                 output = self.function(**inputs)

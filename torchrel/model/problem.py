@@ -11,7 +11,7 @@ from torchrel.checks import between, finite_tensor, strict, suggest, whole_numbe
 from torchrel.errors import ArgumentError, InputError
 from torchrel.model.design import Design
 from torchrel.model.events import Event, Series
-from torchrel.model.functions import NamedFunction, Outside
+from torchrel.model.functions import NamedFunction, Outside, OutsideModel
 from torchrel.model.modes import Modes, Shared
 from torchrel.model.targets import Target
 from torchrel.probability.copulas import Copula
@@ -19,7 +19,7 @@ from torchrel.probability.discrete import Constant
 from torchrel.probability.marginal import Marginal
 
 Function = Callable[..., Any] | Outside
-Source = Marginal | NamedFunction
+StatedMarginal = Marginal | NamedFunction
 """A marginal, or a function of the design that gives one."""
 
 
@@ -80,17 +80,17 @@ class Problem:
                 raise InputError(f"{name} must be a dict with names as its keys")
         object.__setattr__(self, "_parsed", Statement(self))
 
-    @property
-    def _statement(self) -> "Statement":
-        statement: Statement = vars(self)["_parsed"]
-        return statement
-
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some arguments changed."""
         return dataclasses.replace(self, **changes)
 
     def __repr__(self) -> str:
         return f"Problem({self.name!r}, design={list(self.design)}, random={list(self.random)})"
+
+
+def statement_of(problem: Problem) -> "Statement":
+    statement: Statement = vars(problem)["_parsed"]
+    return statement
 
 
 def as_marginal(value: Any, what: str) -> Marginal:
@@ -128,33 +128,47 @@ class Statement:
         model = self._function(getattr(problem, role), role, list(problem.random))
         assert model is not None
         self.model = model
-        self.random = {k: self._source(v, f"random[{k!r}]") for k, v in problem.random.items()}
-        capacity = (
-            problem.capacity if isinstance(problem.capacity, Mapping) else {None: problem.capacity}
-        )
-        self.capacity: dict[str | None, tuple[Source, Shared | None]] = {
-            name: self._capacity(entry, "capacity" if name is None else f"capacity[{name!r}]")
-            for name, entry in (capacity.items() if self.separates else [(None, 0.0)])
-        }
+        self.random = {k: self._marginal(v, f"random[{k!r}]") for k, v in problem.random.items()}
+        self.capacity = self._capacities()
+        """By mode. The key None stands for every mode."""
+        self.chunk = None if problem.chunk is None else int(problem.chunk)
+
+    def _capacities(self) -> dict[str | None, tuple[StatedMarginal, Shared | None]]:
+        given = self.problem.capacity if self.separates else 0.0
+        if not isinstance(given, Mapping):
+            return {None: self._capacity(given, "capacity")}
+        return {name: self._capacity(v, f"capacity[{name!r}]") for name, v in given.items()}
+
+    @functools.cached_property
+    def lone_mode(self) -> str:
+        """The name of the mode of a model that returns a tensor, and not a dict."""
+        named = [name for name in self.capacity if name is not None]
+        if len(named) == 1:
+            return named[0]
+        return "response" if self.separates else "g"
+
+    @property
+    def outside(self) -> OutsideModel | None:
+        return self.model.outside
 
     @property
     def is_outside(self) -> bool:
         """Whether the model is a black box, whose derivatives are differences."""
-        return isinstance(self.model.function, Outside)
+        return self.outside is not None
 
     @property
     def has_outside_part(self) -> bool:
         """Whether a function of the design alone is a black box."""
         parts = (self.prepare, self.cost, self.constraints)
-        return any(part is not None and isinstance(part.function, Outside) for part in parts)
+        return any(part is not None and part.outside is not None for part in parts)
 
     @property
     def is_dear(self) -> bool:
-        return isinstance(self.model.function, Outside) and self.model.function._dear
+        return self.outside is not None and self.outside.is_dear
 
     @property
     def counts_failed_runs(self) -> bool:
-        return isinstance(self.model.function, Outside) and self.model.function._tolerant
+        return self.outside is not None and self.outside.counts_failed_runs
 
     @property
     def has_factors(self) -> bool:
@@ -173,8 +187,10 @@ class Statement:
             factor = getattr(problem, name)
             if factor is not None and problem.response is None:
                 raise InputError(f"{name} needs response= and capacity=; a limit state has neither")
-            for value in factor.values() if isinstance(factor, Mapping) else [factor]:
-                between(1 if value is None else value, name)
+            values = factor.values() if isinstance(factor, Mapping) else [factor]
+            for value in values:
+                if value is not None:
+                    between(value, name)
 
     def _check_variables(self) -> None:
         problem = self.problem
@@ -202,9 +218,10 @@ class Statement:
         }
         if len({len(values) for values in lists.values()}) > 1 or [] in lists.values():
             raise InputError("the lists in continuation must have one length, of at least 1")
-        return [
-            dict(zip(lists, stage, strict=True)) for stage in zip(*lists.values(), strict=True)
-        ] or [{}]
+        if not lists:
+            return [{}]
+        stages = zip(*lists.values(), strict=True)
+        return [dict(zip(lists, values, strict=True)) for values in stages]
 
     def _function(self, given: Any, role: str, more: Sequence[str] = ()) -> NamedFunction | None:
         if given is None:
@@ -221,14 +238,15 @@ class Statement:
     def _known(self) -> list[str]:
         return [*self.problem.design, *self.problem.continuation]
 
-    def _source(self, given: Any, what: str) -> Source:
+    def _marginal(self, given: Any, what: str) -> StatedMarginal:
         is_function = callable(given) and not hasattr(given, "cdf")
-        return (is_function and self._function(given, what)) or as_marginal(given, what)
+        function = self._function(given, what) if is_function else None
+        return function or as_marginal(given, what)
 
-    def _capacity(self, entry: Any, what: str) -> tuple[Source, Shared | None]:
+    def _capacity(self, entry: Any, what: str) -> tuple[StatedMarginal, Shared | None]:
         if isinstance(entry, Shared):
-            return self._source(entry.capacity, what), entry
-        return self._source(entry, what), None
+            return self._marginal(entry.capacity, what), entry
+        return self._marginal(entry, what), None
 
 
 def _several(given: Any, kind: type, name: str) -> tuple[Any, ...]:

@@ -36,9 +36,9 @@ class Target:
         if self.like is not None:
             one_of(self.like, "design to be like", ["deterministic"])
 
-    @property
-    def _probability(self) -> float | None:
-        """None until the safety-factor design has been assessed."""
-        if self.beta is not None:
-            return 0.5 * math.erfc(self.beta / math.sqrt(2))
-        return None if self.pf is None else float(self.pf)
+
+def probability_of(target: Target) -> float | None:
+    """None until the safety-factor design has been assessed."""
+    if target.beta is not None:
+        return 0.5 * math.erfc(target.beta / math.sqrt(2))
+    return None if target.pf is None else float(target.pf)

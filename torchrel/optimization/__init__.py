@@ -1,1 +1,1 @@
-"""Strategies of reliability-based design optimization, and the drivers that they run under."""
+"""The cheapest design that meets its targets: the call, its state and its checkpoints."""

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchrel.analysis.surfaces import Array, array
+from torchrel.analysis.first_order.surfaces import Array, array
 from torchrel.errors import GradientError
 
 _FEWEST_BATCHED = 5  # rows; below that a pass for each costs less than batching them

@@ -7,47 +7,56 @@ import numpy as np
 import torch
 
 from torchrel.analysis.auto import Auto
-from torchrel.analysis.method import judge
-from torchrel.analysis.surfaces import Array
+from torchrel.analysis.estimator import findings_of
+from torchrel.analysis.first_order.surfaces import Array
+from torchrel.analysis.verdicts import judge
 from torchrel.errors import ConvergenceError, GradientError, ModelError, PrecisionError
-from torchrel.optimization.corrected.strategy import SoraCorrected
-from torchrel.optimization.deterministic import Deterministic, factored_design, factored_margins
-from torchrel.optimization.run import MANY_VARIABLES, Run, Strategy, StuckError
+from torchrel.optimization.drivers.program import MANY_VARIABLES
+from torchrel.optimization.run import Run, Strategy, StuckError
+from torchrel.optimization.state import RunState
+from torchrel.optimization.strategies.corrected.strategy import SoraCorrected
+from torchrel.optimization.strategies.deterministic import (
+    factored_design,
+    factored_margins,
+)
 
 _ERROR = 0.02
-_BUDGET = 2**18  # evaluations, for each design that is tried
-_DEAR_BUDGET = 512
+_UNBOUNDED = 2  # the step from the start that stands for a missing bound
+_SAME = 1e-3  # the distance within which two starts are one
 _CYCLES = 12  # of each search
 _ROUNDING = 1e-6  # by which a constraint may be broken
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Feasibility:
     message: str
     optimum: Array | None = None
     """The result of another search, if one reached the targets."""
 
 
-def search_for_feasible(run: Run, strategy: Strategy, stuck: StuckError) -> Verdict:
+def search_for_feasible(run: Run, strategy: Strategy, stuck: StuckError) -> Feasibility:
     """Sample the likeliest designs, and run the default method from several of them."""
     missed = f" ({stuck})" if str(stuck) else ""
     opening = f"method {strategy.name!r} is stuck{missed}"
     starts = _starts(run)
-    if isinstance(strategy, Deterministic) or "search" not in run.state:
+    if not strategy.needs_targets or "search" not in run.state.records:
         return _of_safety_factors(run, opening, starts)
     try:
         witness = next((name for name, z in starts.items() if _meets_targets(run, z)), None)
         tried = list(starts.values()) if witness is None else [starts[witness]]
-        if run.study.statement.is_dear:
+        if not run.effort.explores:
             tried = tried[:1] if witness is None else []
         if len(run.space) > MANY_VARIABLES:
             tried = []
-        ends = [_optimum_from(run, z) for z in tried[:1]]
-        for z in tried[1:]:
-            if not isinstance(ends[-1], np.ndarray):
-                ends.append(_optimum_from(run, z))
+        ends = []
+        for z in tried:
+            ends.append(_optimum_from(run, z))
+            if isinstance(ends[-1], np.ndarray):
+                break
     except ConvergenceError as error:  # the budget
-        return Verdict(f"{opening}, and in the search for a design that meets the targets {error}")
+        return Feasibility(
+            f"{opening}, and in the search for a design that meets the targets {error}"
+        )
 
     optimum = ends[-1] if ends and isinstance(ends[-1], np.ndarray) else None
     if witness is not None or optimum is not None:
@@ -55,14 +64,16 @@ def search_for_feasible(run: Run, strategy: Strategy, stuck: StuckError) -> Verd
         remedy = (
             "use method 'auto'" if optimum is not None else "start from there, or use 'sampling'"
         )
-        return Verdict(f"{opening}, though the targets can be reached: {proof}; {remedy}", optimum)
+        return Feasibility(
+            f"{opening}, though the targets can be reached: {proof}; {remedy}", optimum
+        )
     if not any(isinstance(end, StuckError) for end in ends):
-        return Verdict(
+        return Feasibility(
             f"{opening}, and none of {len(starts)} other designs meets the targets; they may be "
             "out of reach, so widen the bounds, relax them, or try another start or method"
         )
     what = "the target is" if str(stuck) else "the targets and constraints together are"
-    return Verdict(
+    return Feasibility(
         f"{what} unreachable within the bounds{missed}, by searches from {len(ends)} starts; "
         "widen the bounds or relax the target"
     )
@@ -71,32 +82,33 @@ def search_for_feasible(run: Run, strategy: Strategy, stuck: StuckError) -> Verd
 def _starts(run: Run) -> dict[str, Array]:
     """By the words that a message calls them."""
     space = run.space
-    high = np.where(np.isfinite(space.high), space.high, space.start + 2)
-    low = np.where(np.isfinite(space.low), space.low, space.start - 2)
+    high = np.where(np.isfinite(space.high), space.high, space.start + _UNBOUNDED)
+    low = np.where(np.isfinite(space.low), space.low, space.start - _UNBOUNDED)
     candidates = {
         "the start": space.start,
-        "a design that it visited": run.state.get("safest", (0.0, None))[1],
-        "the safety-factor design": run.state.get("baseline"),
-        "the design where it stands": run.state["z"],
+        "a design that it visited": run.state.safest,
+        "the safety-factor design": run.state.baseline,
+        "the design where it stands": run.state.z,
         "the design at the upper bounds": high,
         "the design midway between the bounds": (low + high) / 2,
     }
     starts: dict[str, Array] = {}
     for name, z in candidates.items():
-        if z is not None and all(np.abs(z - other).max() > 1e-3 for other in starts.values()):
+        if z is not None and all(np.abs(z - other).max() > _SAME for other in starts.values()):
             starts[name] = z
     return starts
 
 
 def _meets_targets(run: Run, z: Array) -> bool:
-    budget = _DEAR_BUDGET if run.study.statement.is_dear else _BUDGET
     try:
         with torch.no_grad():
             instance = run.instance(z)
             if any((part < -_ROUNDING).any() for part in instance.constraints().values()):
                 return False
-            method = Auto(rel_error=_ERROR, max_evaluations=budget)
-            found = method._run(instance, run.goals.changed(decides=True), (run.study.seed, 4))
+            method = Auto(rel_error=_ERROR, max_evaluations=run.effort.trial_budget)
+            found = findings_of(
+                method, instance, run.goals.changed(decides=True), (run.study.seed, 4)
+            )
     except (ModelError, PrecisionError):  # the model need not be defined at a corner
         return False
     return all(judge(limit, found).met for limit in run.goals.limits)
@@ -105,24 +117,24 @@ def _meets_targets(run: Run, z: Array) -> bool:
 def _apart(run: Run) -> Run:
     """A run that shares the counts, but leaves the history and the checkpoint alone."""
     other = copy.copy(run)
-    other.checkpoint = None
-    other.state = {"history": [], "assessments": 0, "notes": [], "z": run.space.start}
+    other.keep = None
+    other.state = RunState(z=run.space.start)
     return other
 
 
 def _optimum_from(run: Run, z: Array) -> Array | Exception:
     other = _apart(run)
     try:
-        return SoraCorrected(max_iterations=_CYCLES)._solve(other, z)
+        return SoraCorrected(max_iterations=_CYCLES).solve(other, z)
     except (ConvergenceError, GradientError, ModelError, PrecisionError) as error:
         if run.study.counts.is_spent:
             raise
         return error
     finally:
-        run.state["assessments"] += other.state["assessments"]
+        run.state.assessments += other.state.assessments
 
 
-def _of_safety_factors(run: Run, opening: str, starts: dict[str, Array]) -> Verdict:
+def _of_safety_factors(run: Run, opening: str, starts: dict[str, Array]) -> Feasibility:
     for name, z in starts.items():
         try:
             with torch.no_grad():
@@ -130,12 +142,12 @@ def _of_safety_factors(run: Run, opening: str, starts: dict[str, Array]) -> Verd
                 parts = [factored_margins(instance), *instance.constraints().values()]
             holds = all((part >= 0).all() for part in parts)
             if holds or not factored_design(_apart(run), z).infeasible:
-                return Verdict(
+                return Feasibility(
                     f"{opening}, though the safety factors can be met; start from {name}"
                 )
         except (ModelError, PrecisionError):
             continue
-    return Verdict(
+    return Feasibility(
         f"the safety factors and constraints together are unreachable within the bounds, by "
         f"searches from {len(starts)} starts; widen the bounds or lower the factors"
     )

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchrel.analysis.result import VERDICTS, Analysis, freeze, span, verdict_table
 from torchrel.display import Printable, Table, number, probability
+from torchrel.files.storage import FilePath, Storable, load_any
 from torchrel.model.modes import entry_labels
-from torchrel.storage import FilePath, Storable, load_any
 
 BROKEN = "A CONSTRAINT IS BROKEN"
 NONE_ACTIVE = "No target is active"
@@ -45,7 +45,7 @@ class Optimum(Printable, Storable):
         success: it converged, the constraints hold, and the check, if there was one, found no
             target missed.
         assessments: the full reliability analyses that the method made.
-        evaluations: the rows that the method asked of the model. The check counts its own.
+        evaluations: the samples that the method asked of the model. The check counts its own.
         check: an analysis of the design with fresh random numbers, with a verdict on each target.
         baseline: the safety-factor design, if the problem states safety factors.
     """
@@ -91,7 +91,7 @@ class Optimum(Printable, Storable):
 
     @property
     def _saving(self) -> str:
-        if self.baseline is None or not self.baseline.cost or self.method == "deterministic":
+        if self.baseline is None or not self.baseline.cost or self.baseline.cost == self.cost:
             return ""
         share = (self.baseline.cost - self.cost) / abs(self.baseline.cost)
         side = "below" if share >= 0 else "above"
@@ -143,7 +143,8 @@ def design_table(designs: Mapping[str, Mapping[str, Tensor]]) -> Table:
         columns = [design[name].reshape(-1) for design in designs.values()]
         labels = entry_labels(name, value.shape)
         if len(labels) > 100:
-            labels, columns = [f"{name} (mean of {len(labels)})"], [c.mean()[None] for c in columns]
+            labels = [f"{name} (mean of {len(labels)})"]
+            columns = [c.mean()[None] for c in columns]
         rows += [[label, *(number(c[i], 5) for c in columns)] for i, label in enumerate(labels)]
     return Table(["variable", *designs], rows, limit=100)
 

@@ -2,24 +2,30 @@
 
 import itertools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchrel.analysis.api import as_estimator
+from torchrel.analysis.estimator import Estimator, Findings, findings_of
+from torchrel.analysis.first_order.surfaces import Array
 from torchrel.analysis.goals import Goals
-from torchrel.analysis.surfaces import Array
 from torchrel.checks import suggest, whole_number
-from torchrel.engine.study import Instance, Study
+from torchrel.engine.instance import Instance
+from torchrel.engine.study import Study
 from torchrel.errors import ConvergenceError, InputError, PrecisionError
-from torchrel.optimization.augmented import TorchDriver, torch_optimizers
-from torchrel.optimization.checkpoint import Checkpoint, rebuilt
-from torchrel.optimization.mma import MMA
-from torchrel.optimization.program import Driver, Point, Program, Solution, State, solve
+from torchrel.optimization.drivers.augmented import TorchDriver, torch_optimizers
+from torchrel.optimization.drivers.driver import Driver, DriverState, Solution, solve
+from torchrel.optimization.drivers.mma import MMA
+from torchrel.optimization.drivers.program import MANY_VARIABLES, Point, Program
+from torchrel.optimization.drivers.slsqp import SLSQP
 from torchrel.optimization.result import Step
-from torchrel.optimization.slsqp import SLSQP
+from torchrel.optimization.slacks import slacks
 from torchrel.optimization.space import Space
+from torchrel.optimization.state import RunState
 from torchrel.progress import announce
 from torchrel.settings import Settings
 
@@ -28,8 +34,12 @@ Constraints = Callable[[Instance, Tensor], Tensor]
 
 R = TypeVar("R")
 
-MANY_VARIABLES = 300
-_COUNTS = ("evaluations", "failed_runs", "retries")
+DRIVERS: dict[str, type[Driver]] = {kind.name: kind for kind in (SLSQP, MMA, TorchDriver)}
+
+_LARGEST_RECORDED = 1000  # numbers in a design; the history leaves larger ones out
+_PRECISION = 1e-7  # of the cost, with exact gradients
+_ROUGH_PRECISION = 1e-5
+_MISSED = 1.01  # times its target, from which a probability is named in an error
 
 
 class StuckError(ConvergenceError):
@@ -39,29 +49,34 @@ class StuckError(ConvergenceError):
 def as_driver(driver: Any) -> Driver:
     if isinstance(driver, Driver):
         return driver
-    named: dict[str, Any] = {"slsqp": SLSQP, "mma": MMA, "torch": TorchDriver}
-    if isinstance(driver, str) and driver.lower() in named:
-        chosen: Driver = named[driver.lower()]()
-        return chosen
+    if isinstance(driver, type) and issubclass(driver, Driver):
+        return driver()
+    if isinstance(driver, str) and driver.lower() in DRIVERS:
+        return DRIVERS[driver.lower()]()
     if callable(driver) or str(driver).lower() in torch_optimizers():
         return TorchDriver(optimizer=driver)
-    raise InputError(f"unknown driver {driver!r}; {suggest(driver, [*named, *torch_optimizers()])}")
+    known = [*DRIVERS, *torch_optimizers()]
+    raise InputError(f"unknown driver {driver!r}; {suggest(driver, known)}")
 
 
 class Strategy(Settings):
-    """A method of `optimize`.
+    """A method of `optimize`. A subclass lists its settings as fields, and writes `solve`.
 
     Attributes:
         driver: "slsqp", "mma", a `torch.optim` class or its name, or a driver's settings.
             By default SLSQP, or MMA above 300 variables.
-        max_evaluations: a limit on the model evaluations; by default 20,000 for a `BlackBox`.
+        max_evaluations: a limit on the search's model evaluations; by default 20,000 for a
+            `BlackBox`. The check has a budget of its own.
     """
 
     driver: Any = None
     max_evaluations: int | None = None
 
-    _needs_targets: ClassVar[bool] = True
-    _caveat: ClassVar[str] = ""
+    needs_targets: ClassVar[bool] = True
+    """Or else it designs by the safety factors, and the targets are only checked."""
+    is_automatic: ClassVar[bool] = False
+    """Whether it may hand over to another strategy when it is stuck."""
+    caveat: ClassVar[str] = ""
     """A note for every optimum that it converges on."""
 
     def __post_init__(self) -> None:
@@ -70,128 +85,165 @@ class Strategy(Settings):
         if self.max_evaluations is not None:
             self._set(max_evaluations=whole_number(self.max_evaluations, "max_evaluations"))
 
-    def _for(self, run: "Run") -> "Strategy":
-        """The strategy that will run. Raises if it cannot handle the problem."""
+    def suited_to(self, run: "Run") -> "Strategy":
+        """The strategy that will run. It raises an `InputError` if it cannot handle the problem."""
         return self
 
-    def _solve(self, run: "Run", z: Array) -> Array:
-        """The optimum from z. What must survive an interruption goes in `run.state`."""
-        raise NotImplementedError
+    def solve(self, run: "Run", z: Array) -> Array:
+        """The optimum, from the start z. What must survive a stop goes in `run.remembered`."""
+        raise NotImplementedError(f"{type(self).__name__} must define solve")
+
+
+@dataclass
+class _Stages:
+    stage: int
+    z: Array
 
 
 class Run:
-    """Loops keep their variables in `state` and read them on entry, so a run can be resumed."""
+    """A design is a vector z here, in coordinates where a step of 1 is a large change.
+
+    Loops keep their variables in records, and read them on entry, so that a run can be resumed.
+    """
 
     def __init__(self, study: Study, driver: Driver | None) -> None:
         self.study = study
         size = sum(variable.start.numel() for variable in study.problem.design.values())
         self.driver = driver or (MMA() if size > MANY_VARIABLES else SLSQP())
         self.has_default_driver = self.driver == SLSQP()
-        self.space = Space(study.problem.design, study.device, self.driver._logarithmic)
+        self.space = Space(study.problem.design, study.device, self.driver.is_logarithmic)
         with torch.no_grad():
             self.first = self.instance(self.space.start)
         self.goals = Goals(self.first).changed(with_system=False)
-        self.goals.eager = list(self.goals.floors)
-        self.checkpoint: Checkpoint | None = None
-        self.state: State = {"history": [], "assessments": 0, "notes": [], "z": self.space.start}
+        self.goals.with_gradient = list(self.goals.of_interest)
+        self.effort = study.evaluator.effort
+        self.state = RunState(z=self.space.start)
+        self.keep: Callable[[RunState], None] | None = None
+        """Writes a checkpoint."""
         self.final = True
+        """Whether this is the last stage of the problem's continuation."""
         self.believed: dict[str, float] = {}
+        """What the method last found for each target's probability, by label."""
 
     def instance(self, z: Array | Tensor) -> Instance:
-        return Instance(
-            self.study, self.space.design(z if isinstance(z, Tensor) else self.space.tensor(z))
-        )
+        """The problem at z."""
+        coordinates = z if isinstance(z, Tensor) else self.space.tensor(z)
+        return Instance(self.study, self.space.design(coordinates))
 
-    def restore(self, checkpoint: Checkpoint, resume: bool) -> None:
-        self.checkpoint = checkpoint
-        self.state |= checkpoint.begin(resume)
-        vars(self.study.counts).update(self.state.get("counts", {}))
+    def resume(self, state: RunState) -> None:
+        self.state = state
+        self.study.counts.evaluations = state.evaluations
+        self.study.counts.failed_runs = state.failed_runs
+        self.study.counts.retries = state.retries
+
+    def save(self) -> None:
+        if self.keep is None or self.study.ranks.rank != 0:
+            return
+        self.state.evaluations = self.study.counts.evaluations
+        self.state.failed_runs = self.study.counts.failed_runs
+        self.state.retries = self.study.counts.retries
+        self.keep(self.state)
 
     def remembered(self, name: str, fresh: R) -> R:
-        """The record in which a loop keeps its variables: the stored one, or else `fresh`."""
-        stored = self.state.get(name, fresh)
-        record: R = rebuilt(fresh, stored) if isinstance(stored, dict) else stored
-        self.state[name] = record
-        return record
+        """The dataclass in which a loop keeps its variables: the checkpoint's, or else `fresh`."""
+        return self.state.remembered(name, fresh)
+
+    def forget(self, name: str) -> None:
+        """End that loop, so that the next stage of a continuation begins afresh."""
+        self.state.forget(name)
 
     def note(self, text: str) -> None:
-        if text not in self.state["notes"]:
-            self.state["notes"].append(text)
+        """Add a line to the result's notes."""
+        if text not in self.state.notes:
+            self.state.notes.append(text)
+
+    def assess(self, instance: Instance, estimator: str | Estimator = "auto") -> Findings:
+        """A full reliability analysis, with the same key at every design."""
+        key = (self.study.seed, 0)
+        found = findings_of(as_estimator(estimator, {}), instance, self.goals, key)
+        self.assessed(found.pf)
+        return found
+
+    def slacks(self, pf: Tensor) -> Tensor:
+        """For each target, about its β less the β that it asks, from every goal's probability."""
+        return slacks(self.goals, pf)
 
     def assessed(self, pf: Tensor | None = None) -> None:
-        """Count a full reliability analysis, which found `pf` for the goals' rows."""
-        self.state["assessments"] += 1
+        """Count a full reliability analysis, which found `pf` for the goals."""
+        self.state.assessments += 1
         if pf is not None:
             self.believe(pf)
 
     def believe(self, pf: Tensor) -> None:
         values = pf.tolist()
-        self.believed = {limit.label: values[limit.row] for limit in self.goals.limits}
+        self.believed = {limit.label: values[limit.goal] for limit in self.goals.limits}
+
+    def ratios(self) -> dict[str, float]:
+        """Each believed probability over its target."""
+        return {
+            limit.label: self.believed[limit.label] / limit.pf
+            for limit in self.goals.limits
+            if limit.pf and limit.label in self.believed
+        }
 
     def record(self, z: Array, cost: float) -> None:
-        """End an iteration. `state` must be fit to resume from."""
-        self.state["z"], self.state["cost"] = z[: len(self.space)], float(cost)
-        design = self.space.design(self.space.tensor(z)) if len(self.space) <= 1000 else {}
-        self.state["history"].append(Step(cost=float(cost), design=design, pf=self.believed))
-        self._keep_if_safest(self.state["z"])
+        """End an iteration, and write the checkpoint. Every record must be fit to resume from."""
+        state = self.state
+        self._stand_at(z, cost)
+        is_small = len(self.space) <= _LARGEST_RECORDED
+        design = self.space.design(self.space.tensor(z)) if is_small else {}
+        state.history.append(Step(cost=state.cost, design=design, pf=self.believed))
+        ratio = max(self.ratios().values(), default=np.inf)
+        if ratio < state.safest_ratio:
+            state.safest = state.z
+            state.safest_ratio = ratio
         self.show(cost)
-        self.study.progress("iterations", len(self.state["history"]), None)
+        self.study.progress("iterations", len(state.history), None)
         self.save()
 
-    def _keep_if_safest(self, z: Array) -> None:
-        """Remember the visited design that came nearest to its targets, by the method's belief."""
-        known = [limit for limit in self.goals.limits if limit.pf and limit.label in self.believed]
-        excess = max(
-            (self.believed[limit.label] / (limit.pf or 1) for limit in known), default=None
-        )
-        if excess is not None and excess < self.state.get("safest", (np.inf,))[0]:
-            self.state["safest"] = (excess, z)
+    def _stand_at(self, z: Array, cost: float) -> None:
+        self.state.z = z[: len(self.space)]  # a strategy may add variables of its own
+        self.state.cost = float(cost)
 
     def show(self, cost: float) -> None:
         """Tell a progress display the cost, and the probability that is nearest to its target."""
         text = f"cost {cost:.6g}"
-        known = [limit for limit in self.goals.limits if limit.pf and limit.label in self.believed]
-        if known:
-            worst = max(known, key=lambda limit: self.believed[limit.label] / (limit.pf or 1))
-            text += f", Pf {self.believed[worst.label]:.2e} (target {worst.pf:.2e})"
+        if ratios := self.ratios():
+            worst = max(ratios, key=ratios.__getitem__)
+            target = next(limit.pf for limit in self.goals.limits if limit.label == worst)
+            text += f", Pf {self.believed[worst]:.2e} (target {target:.2e})"
         announce(self.study.progress, text)
-
-    def save(self) -> None:
-        if self.checkpoint is not None and self.study.ranks.rank == 0:
-            self.state["counts"] = {name: getattr(self.study.counts, name) for name in _COUNTS}
-            self.checkpoint.save(self.state)
 
     def minimize(
         self,
         constraints: Callable[[Instance, Tensor], Tensor | list[Tensor]],
         z: Array,
+        *,
         bounds: tuple[Array, Array] | None = None,
         recorded: bool = False,
         on_iterate: Callable[[], None] | None = None,
         precision: float = 0.0,
         nearly_linear: bool = False,
     ) -> Solution:
-        """The least cost under `constraints` and the problem's own. `recorded` in the history."""
+        """The least cost with `constraints(instance, z)` and the problem's own at least 0.
 
+        If `recorded`, each of the driver's steps goes into the history and the checkpoint.
+        """
         sizes: list[int] = []
+        steps = itertools.count(1)
 
         def function(at: Tensor) -> list[Tensor]:
             instance = self.instance(at)
             try:
                 given = constraints(instance, at)
-                outputs = [
-                    instance.cost(),
-                    *(given if isinstance(given, list) else [given]),
-                    *instance.constraints().values(),
-                ]
+                parts = given if isinstance(given, list) else [given]
+                outputs = [instance.cost(), *parts, *instance.constraints().values()]
             except PrecisionError:  # a step has gone too far, and is to be shortened
                 if not sizes:
                     raise
                 return [at.new_full((size,), torch.nan) for size in sizes]
             sizes[:] = [output.numel() for output in outputs]
             return outputs
-
-        steps = itertools.count(1)
 
         def iterated(point: Point) -> None:
             if on_iterate is not None:
@@ -204,50 +256,47 @@ class Run:
 
         low, high = bounds or (self.space.low, self.space.high)
         program = Program(
-            function,
-            low,
-            high,
-            self.study.device,
-            iterated,
-            max(precision, 1e-5 if self.first.is_rough else 1e-7),
-            self.final,
-            nearly_linear,
+            function=function,
+            low=low,
+            high=high,
+            device=self.study.device,
+            on_iterate=iterated,
+            precision=max(precision, _ROUGH_PRECISION if self.first.is_rough else _PRECISION),
+            final=self.final,
+            nearly_linear=nearly_linear,
         )
-        solution = solve(
-            program,
-            np.clip(z, low, high),
-            self.driver,
-            self.state.setdefault("driver", {}) if recorded else {},
-        )
-        if recorded:
-            del self.state["driver"]
+        state = DriverState(z=np.clip(z, low, high), radius=self.driver.trust_radius)
+        if not recorded:
+            return solve(program, self.driver, state)
+        solution = solve(program, self.driver, self.remembered("driver", state))
+        self.forget("driver")
         return solution
 
     def accept(self, solution: Solution) -> Array:
-        """The solution's z, unless it failed."""
+        """The solution's z. If it failed, this raises the error that says why."""
         if solution.failure is None or not self.final:
             return solution.z
-        self.state["z"], self.state["cost"] = solution.z[: len(self.space)], float(solution.cost)
+        self._stand_at(solution.z, solution.cost)
         raise self.stuck() if solution.infeasible else ConvergenceError(solution.failure)
 
-    def stuck(self) -> "StuckError":
+    def stuck(self) -> StuckError:
         """The error of a method that finds no way to its targets from where it stands."""
+        ratios = self.ratios()
         missed = [
             f"{limit.label} ≤ {limit.pf:.3g} stays at {self.believed[limit.label]:.3g}"
             for limit in self.goals.limits
-            if self.believed.get(limit.label, 0) > 1.01 * (limit.pf or 1)
+            if ratios.get(limit.label, 0) > _MISSED
         ]
         return StuckError("; ".join(missed[:3]))
 
     def staged(self, name: str, solve: Callable[[Array], Array], z: Array) -> Array:
-        """`solve` at each stage of the problem's continuation, once: a resumed run skips what is
-        done.
-        """
-        own, stages = self.state.setdefault(name, {"stage": 0, "z": z}), self.study.statement.stages
-        while own["stage"] < len(stages):
-            self.study.stage, self.final = stages[own["stage"]], own["stage"] == len(stages) - 1
-            own["z"] = solve(own["z"])
-            own["stage"] += 1
+        """`solve` at each stage of the problem's continuation that is not yet done."""
+        own = self.remembered(name, _Stages(0, z))
+        stages = self.study.statement.stages
+        while own.stage < len(stages):
+            self.study.stage = stages[own.stage]
+            self.final = own.stage == len(stages) - 1
+            own.z = solve(own.z)
+            own.stage += 1
             self.save()
-        found: Array = own["z"]
-        return found
+        return own.z

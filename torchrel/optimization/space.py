@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.analysis.surfaces import Array
+from torchrel.analysis.first_order.surfaces import Array
 from torchrel.model.design import Design
 
 
@@ -27,15 +27,12 @@ class Space:
             for part in ("start", "low", "high")
         )
         self._log = (low > 0) & logarithmic
-        span = np.where(np.isfinite(high - low) & (high > low), high - low, np.nan)
-        typical = np.where(
-            np.isnan(span),
-            np.where(start == 0, 1, np.abs(start)),
-            np.clip(np.abs(start), span / 10, span),
-        )
-        self._unit = np.where(
-            self._log, 1, typical if logarithmic else np.where(np.isnan(span), typical, span)
-        )
+        has_span = np.isfinite(high - low) & (high > low)
+        span = np.where(has_span, high - low, 1.0)
+        # The start's size, but within the span and at least a tenth of it.
+        bounded = np.clip(np.abs(start), span / 10, span) if logarithmic else span
+        unbounded = np.where(start == 0, 1.0, np.abs(start))
+        self._unit = np.where(self._log, 1.0, np.where(has_span, bounded, unbounded))
         self.start, self.low, self.high = (self._coordinates(x) for x in (start, low, high))
         self._tensors = [torch.from_numpy(a).to(device) for a in (self._log, self._unit, low, high)]
 

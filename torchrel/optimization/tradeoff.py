@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from torchrel.analysis.sufficiency import wanted_betas
+from torchrel.analysis.inverse.sufficiency import wanted_betas
 from torchrel.checks import strict
 from torchrel.display import Printable, Table, number, probability
 from torchrel.errors import InputError
-from torchrel.model.problem import Problem
+from torchrel.model.problem import Problem, statement_of
 from torchrel.model.targets import Target
 from torchrel.optimization.api import optimize
 from torchrel.optimization.result import Optimum
@@ -45,14 +45,14 @@ def tradeoff(
     **options: Any,
 ) -> Tradeoff:
     """Optimize with every target set to each `pf` in turn. `options` go to `optimize`."""
-    if not isinstance(problem, Problem) or not problem._statement.targets:
+    if not isinstance(problem, Problem) or not statement_of(problem).targets:
         raise InputError("tradeoff needs a problem with targets=, whose probabilities it varies")
     levels = normal_cdf(-wanted_betas(pf, beta)).reshape(-1).tolist()
 
     def optima() -> Iterator[Optimum]:
         start = options.pop("start", None)
         for level in levels:
-            targets = [Target(pf=level, on=target.on) for target in problem._statement.targets]
+            targets = [Target(pf=level, on=target.on) for target in statement_of(problem).targets]
             best = optimize(problem.replace(targets=targets), method, start=start, **options)
             start = best.design
             yield best

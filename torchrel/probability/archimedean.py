@@ -85,7 +85,8 @@ class _Archimedean(Copula, Coupling):
 
     def scores(self, u: Tensor) -> Tensor:
         levels = _level(u)
-        log_s, scores = self._log_phi(levels[:, 0]), [u[:, 0]]
+        log_s = self._log_phi(levels[:, 0])
+        scores = [u[:, 0]]
         for k in range(1, u.shape[1]):
             log_t = self._next(k, log_s, levels[:, k])
             log_q, log_p = log_tails_of_hazard(self._psi(log_t))
@@ -117,12 +118,14 @@ def _level(z: Tensor) -> Tensor:
 def _increasing_root(residual: Callable[[Tensor], tuple[Tensor, Tensor]], x: Tensor) -> Tensor:
     """Newton's method inside a shrinking bracket. Two last steps carry the derivatives."""
     with torch.no_grad():
-        low, high = torch.full_like(x, -math.inf), torch.full_like(x, math.inf)
+        low = torch.full_like(x, -math.inf)
+        high = torch.full_like(x, math.inf)
         for iteration in range(60):
             value, slope = residual(x)
             if value.abs().max() < 1e-7:
                 break
-            low, high = torch.where(value < 0, x, low), torch.where(value < 0, high, x)
+            low = torch.where(value < 0, x, low)
+            high = torch.where(value < 0, high, x)
             reach = 2.0 ** (iteration + 1)
             step = x - (value / slope).clamp(-reach, reach)
             x = torch.where((step >= low) & (step <= high), step, (low + high) / 2)
@@ -176,7 +179,8 @@ class GumbelCopula(_Archimedean):
 
     def _log_derivative(self, k: int, log_t: Tensor) -> Tensor:
         """Dₖ = exp(-x) t⁻ᵏ Σⱼ cⱼ xʲ with x = t^(1/θ); differentiating gives the recurrence."""
-        a, zero = 1 / self.theta, torch.zeros_like(self.theta)
+        a = 1 / self.theta
+        zero = torch.zeros_like(self.theta)
         c = [zero + 1]
         for order in range(k):
             c = [
@@ -221,7 +225,8 @@ class FrankCopula(_Archimedean):
 
     def _log_phi(self, y: Tensor) -> Tensor:  # φ = -ln r with r = (1 - e^-θv)/(1 - e^-θ)
         log_q, log_v = log_tails_of_hazard(y)
-        log_theta, log_mass = self.theta.log(), log1mexp(-self.theta)
+        log_theta = self.theta.log()
+        log_mass = log1mexp(-self.theta)
         log_r = log_tails_of_hazard(log_theta + log_v)[0] - log_mass
         log_rest = _log_expm1(log_theta + log_q) - self.theta - log_mass
         return log_neg_log(torch.where(log_rest < -1, log1mexp(log_rest), log_r), log_rest)

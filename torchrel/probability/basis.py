@@ -20,7 +20,8 @@ def weibull_basis(values: np.ndarray, shape: float, scale: float, exceeded: floa
     """The exact conditional bound of Lawless (1975), from the maximum-likelihood fit."""
     from scipy import optimize, special
 
-    n, a = len(values), shape * np.log(values / scale)
+    n = len(values)
+    a = shape * np.log(values / scale)
     log_z = np.linspace(-1, 1, 401) * (24 / math.sqrt(n) if n < 20 else 9 / math.sqrt(n))
     z = np.exp(log_z)
     log_sum = z * a.max() + np.log([np.exp((a - a.max()) * point).sum() for point in z])

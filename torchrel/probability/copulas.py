@@ -132,7 +132,8 @@ class Nataf(Copula):
         self.correlation = finite_tensor(correlation, "the correlation")
 
     def _bind(self, marginals: Sequence[Marginal], device: torch.device) -> Coupling:
-        names, size = ", ".join(self.names), entries(marginals)
+        names = ", ".join(self.names)
+        size = entries(marginals)
         what = f"the correlation matrix of {names}"
         wanted = correlation_matrix(self.correlation.to(device), size, what)
         _Correlated(wanted, what)
@@ -147,9 +148,11 @@ class Nataf(Copula):
         def physical(rho: Tensor) -> Tensor:
             return (series * rho[..., None] ** orders).sum(-1)
 
-        low, high = -torch.ones_like(wanted), torch.ones_like(wanted)
+        low = -torch.ones_like(wanted)
+        high = torch.ones_like(wanted)
         pairs = ~torch.eye(size, dtype=torch.bool, device=device)
-        least, most = unbatched(physical(low)), unbatched(physical(high))
+        least = unbatched(physical(low))
+        most = unbatched(physical(high))
         unknown = (left_out[..., :, None] * left_out[..., None, :]).sqrt()  # the series' remainder
         slack = unknown + 1e-9
         beyond = pairs & ((unbatched(wanted) < least - slack) | (unbatched(wanted) > most + slack))
@@ -163,7 +166,8 @@ class Nataf(Copula):
             for _ in range(30):
                 rho = (low + high) / 2
                 short = physical(rho) < wanted
-                low, high = torch.where(short, rho, low), torch.where(short, high, rho)
+                low = torch.where(short, rho, low)
+                high = torch.where(short, high, rho)
             slope = (series * orders * rho[..., None] ** (orders - 1)).sum(-1)
         is_whole = unbatched(wanted).abs() >= 1 - 1e-12  # reached only by a shared score
         remainder = unknown * unbatched(rho).abs() ** (terms + 1)

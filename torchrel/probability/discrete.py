@@ -13,29 +13,29 @@ from torchrel.probability.marginal import Marginal
 class Constant(Marginal):
     """What a plain number stands for among random inputs and capacities."""
 
-    _continuous = False
+    is_continuous = False
 
     def __init__(self, value: Tensor) -> None:
         self.value = value
 
-    def _moments(self) -> tuple[Tensor, Tensor]:
+    def moments(self) -> tuple[Tensor, Tensor]:
         return self.value, torch.zeros_like(self.value)
 
     def cdf(self, x: Any) -> Tensor:
         return (real_tensor(x, "x") >= self.value).to(torch.float64)
 
-    def _tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
         reached = self.cdf(x)
         return reached.log(), (1 - reached).log()
 
-    def _quantile(self, log_p: Tensor, log_q: Tensor) -> Tensor:
+    def inverse_tails(self, log_p: Tensor, log_q: Tensor) -> Tensor:
         return self.from_normal(log_p)
 
     def from_normal(self, u: Any) -> Tensor:
         value: Tensor = torch.broadcast_tensors(self.value, real_tensor(u, "u"))[0]
         return value
 
-    def _from_uniform(self, p: Tensor) -> Tensor:
+    def from_uniform(self, p: Tensor) -> Tensor:
         return self.from_normal(p)
 
 
@@ -43,7 +43,7 @@ class Constant(Marginal):
 class Samples(Marginal):
     """A variable known only by independent samples of it, such as coupon strengths."""
 
-    _continuous = False
+    is_continuous = False
 
     def __init__(self, values: Any) -> None:
         data = finite_tensor(unmasked(values), "the values of Samples")
@@ -55,7 +55,7 @@ class Samples(Marginal):
     def shape(self) -> torch.Size:
         return torch.Size()
 
-    def _moments(self) -> tuple[Tensor, Tensor]:
+    def moments(self) -> tuple[Tensor, Tensor]:
         return self.values.mean(), self.values.std()
 
     def _rank(self, x: Tensor) -> Tensor:
@@ -65,13 +65,13 @@ class Samples(Marginal):
     def cdf(self, x: Any) -> Tensor:
         return self._rank(real_tensor(x, "x")).to(torch.float64) / len(self.values)
 
-    def _tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
         p = self.cdf(x)
         return p.log(), torch.log1p(-p)
 
-    def _log_pdf(self, x: Tensor) -> Tensor:
+    def log_density(self, x: Tensor) -> Tensor:
         raise InputError("Samples has no density; fit a marginal to them with tr.fit")
 
-    def _quantile(self, log_p: Tensor, log_q: Tensor) -> Tensor:
+    def inverse_tails(self, log_p: Tensor, log_q: Tensor) -> Tensor:
         count = len(self.values)
         return self.values[(log_p.exp() * count).ceil().long().clamp(1, count) - 1]

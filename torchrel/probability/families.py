@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchrel.checks import finite_tensor, positive_tensor, real_tensor, require, strict
 from torchrel.errors import InputError
-from torchrel.probability.marginal import Marginal, NormalBased, given_natively, mean_and_std
+from torchrel.probability.family import Family
+from torchrel.probability.marginal import NormalBased
 from torchrel.probability.special import (
     SQRT2,
     erfinv_of_uniform,
@@ -20,26 +21,27 @@ from torchrel.probability.special import (
 
 _EULER = 0.5772156649015329
 _GUMBEL_STD = math.pi / math.sqrt(6)
+_LEAST = 1e-307  # about the least positive number that keeps its digits
+_NEWTON_STEPS = 7
 
 
-@strict
-class Normal(NormalBased):
+class Normal(Family, NormalBased):
     """The normal distribution: `mean=` with `std=` or `cov=`."""
 
-    def __init__(self, *, mean: Any = None, std: Any = None, cov: Any = None) -> None:
-        given_natively("Normal", (mean, std, cov))
-        self._mean, self._std = mean_and_std("Normal", mean, std, cov)
+    def _take_moments(self, mean: Tensor, std: Tensor) -> None:
+        self._mean = mean
+        self._std = std
 
-    def _moments(self) -> tuple[Tensor, Tensor]:
+    def moments(self) -> tuple[Tensor, Tensor]:
         return self._mean, self._std
 
-    def _log_pdf(self, x: Tensor) -> Tensor:
+    def log_density(self, x: Tensor) -> Tensor:
         return normal_log_pdf(self.to_normal(x)) - self._std.log()
 
     def from_normal(self, u: Any) -> Tensor:
         return torch.addcmul(self._mean, real_tensor(u, "u"), self._std)
 
-    def _from_uniform(self, p: Tensor) -> Tensor:
+    def from_uniform(self, p: Tensor) -> Tensor:
         return torch.addcmul(self._mean, erfinv_of_uniform(p), self._std, value=SQRT2)
 
     def to_normal(self, x: Any) -> Tensor:
@@ -54,38 +56,31 @@ def _normal_cdf(x: Tensor, mean: Tensor, std: Tensor) -> Tensor:
     return 0.5 * torch.erfc((mean - x) * (SQRT2 * std).reciprocal())
 
 
-@strict
-class LogNormal(NormalBased):
+class LogNormal(Family, NormalBased):
     """X with normal ln X: `mean=` with `std=` or `cov=` of X, or `log_mean=` with `log_std=`."""
 
-    _support = (0.0, math.inf)
+    support = (0.0, math.inf)
+    parameters = ("log_mean", "log_std")
+    has_positive_mean = True
 
-    def __init__(
-        self,
-        *,
-        mean: Any = None,
-        std: Any = None,
-        cov: Any = None,
-        log_mean: Any = None,
-        log_std: Any = None,
-    ) -> None:
-        if given_natively("LogNormal", (mean, std, cov), log_mean=log_mean, log_std=log_std):
-            self._mu = finite_tensor(log_mean, "the log_mean of LogNormal")
-            self._sigma = positive_tensor(log_std, "the log_std of LogNormal")
-        else:
-            mean, std = mean_and_std("LogNormal", mean, std, cov, positive=True)
-            variance = torch.log1p((std / mean) ** 2)
-            self._mu, self._sigma = mean.log() - variance / 2, variance.sqrt()
+    def _take_parameters(self, log_mean: Any, log_std: Any) -> None:
+        self._mu = finite_tensor(log_mean, "the log_mean of LogNormal")
+        self._sigma = positive_tensor(log_std, "the log_std of LogNormal")
 
-    def _moments(self) -> tuple[Tensor, Tensor]:
+    def _take_moments(self, mean: Tensor, std: Tensor) -> None:
+        variance = torch.log1p((std / mean) ** 2)
+        self._mu = mean.log() - variance / 2
+        self._sigma = variance.sqrt()
+
+    def moments(self) -> tuple[Tensor, Tensor]:
         mean = torch.exp(self._mu + self._sigma**2 / 2)
         return mean, mean * torch.expm1(self._sigma**2).sqrt()
 
-    def _log_pdf(self, x: Tensor) -> Tensor:
-        return normal_log_pdf(self._score(x)) - torch.log(self._sigma * x.clamp(min=1e-307))
+    def log_density(self, x: Tensor) -> Tensor:
+        return normal_log_pdf(self._score(x)) - torch.log(self._sigma * x.clamp(min=_LEAST))
 
     def _score(self, x: Tensor) -> Tensor:
-        return (x.clamp(min=1e-307).log() - self._mu) * self._sigma.reciprocal()
+        return (x.clamp(min=_LEAST).log() - self._mu) * self._sigma.reciprocal()
 
     def from_normal(self, u: Any) -> Tensor:
         return torch.addcmul(self._mu, real_tensor(u, "u"), self._sigma).exp()
@@ -95,89 +90,73 @@ class LogNormal(NormalBased):
         return torch.where(x <= 0, -math.inf, self._score(x))
 
     def cdf(self, x: Any) -> Tensor:
-        return _normal_cdf(real_tensor(x, "x").clamp(min=1e-307).log(), self._mu, self._sigma)
+        return _normal_cdf(real_tensor(x, "x").clamp(min=_LEAST).log(), self._mu, self._sigma)
 
 
-@strict
-class Gumbel(Marginal):
+class Gumbel(Family):
     """The largest-value distribution: `mean=` with `std=` or `cov=`, or `location=` with `scale=`.
 
     F(x) = exp(-exp(-(x - location)/scale)).
     """
 
-    def __init__(
-        self,
-        *,
-        mean: Any = None,
-        std: Any = None,
-        cov: Any = None,
-        location: Any = None,
-        scale: Any = None,
-    ) -> None:
-        if given_natively("Gumbel", (mean, std, cov), location=location, scale=scale):
-            self._location = finite_tensor(location, "the location of Gumbel")
-            self._scale = positive_tensor(scale, "the scale of Gumbel")
-        else:
-            mean, std = mean_and_std("Gumbel", mean, std, cov)
-            self._scale = std / _GUMBEL_STD
-            self._location = mean - _EULER * self._scale
+    parameters = ("location", "scale")
 
-    def _moments(self) -> tuple[Tensor, Tensor]:
+    def _take_parameters(self, location: Any, scale: Any) -> None:
+        self._location = finite_tensor(location, "the location of Gumbel")
+        self._scale = positive_tensor(scale, "the scale of Gumbel")
+
+    def _take_moments(self, mean: Tensor, std: Tensor) -> None:
+        self._scale = std / _GUMBEL_STD
+        self._location = mean - _EULER * self._scale
+
+    def moments(self) -> tuple[Tensor, Tensor]:
         return self._location + _EULER * self._scale, _GUMBEL_STD * self._scale
 
-    def _log_pdf(self, x: Tensor) -> Tensor:
+    def log_density(self, x: Tensor) -> Tensor:
         log_h = (self._location - x) / self._scale
         return log_h - log_h.clamp(max=700).exp() - self._scale.log()
 
-    def _log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
         log_q, log_p = log_tails_of_hazard((self._location - x) / self._scale)
         return log_p, log_q
 
-    def _quantile(self, log_p: Tensor, log_q: Tensor) -> Tensor:
+    def inverse_tails(self, log_p: Tensor, log_q: Tensor) -> Tensor:
         return self._location - self._scale * log_neg_log(log_p, log_q)
 
-    def _from_uniform(self, p: Tensor) -> Tensor:
+    def from_uniform(self, p: Tensor) -> Tensor:
         return torch.addcmul(self._location, p.log().neg_().log_(), -self._scale)
 
 
-@strict
-class Weibull(Marginal):
+class Weibull(Family):
     """The two-parameter Weibull: `mean=` with `std=` or `cov=`, or `shape=` with `scale=`.
 
     F(x) = 1 - exp(-(x/scale)^shape).
     """
 
-    _support = (0.0, math.inf)
+    support = (0.0, math.inf)
+    parameters = ("shape", "scale")
+    has_positive_mean = True
 
-    def __init__(
-        self,
-        *,
-        mean: Any = None,
-        std: Any = None,
-        cov: Any = None,
-        shape: Any = None,
-        scale: Any = None,
-    ) -> None:
-        if given_natively("Weibull", (mean, std, cov), shape=shape, scale=scale):
-            self._k = positive_tensor(shape, "the shape of Weibull")
-            self._scale = positive_tensor(scale, "the scale of Weibull")
-        else:
-            mean, std = mean_and_std("Weibull", mean, std, cov, positive=True)
-            self._k = _weibull_shape(std / mean)
-            self._scale = mean * torch.exp(-torch.lgamma(1 + 1 / self._k))
+    def _take_parameters(self, shape: Any, scale: Any) -> None:
+        self._k = positive_tensor(shape, "the shape of Weibull")
+        self._scale = positive_tensor(scale, "the scale of Weibull")
 
-    def _moments(self) -> tuple[Tensor, Tensor]:
+    def _take_moments(self, mean: Tensor, std: Tensor) -> None:
+        self._k = _weibull_shape(std / mean)
+        self._scale = mean * torch.exp(-torch.lgamma(1 + 1 / self._k))
+
+    def moments(self) -> tuple[Tensor, Tensor]:
         mean = self._scale * torch.lgamma(1 + 1 / self._k).exp()
         return mean, mean * torch.expm1(_log_second_moment(1 / self._k)).sqrt()
 
-    def _log_pdf(self, x: Tensor) -> Tensor:
+    def log_density(self, x: Tensor) -> Tensor:
         z = x / self._scale
         return torch.log(self._k / self._scale) + torch.xlogy(self._k - 1, z) - z**self._k
 
-    def _log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return log_tails_of_hazard(self._k * torch.log(x / self._scale))
 
-    def _quantile(self, log_p: Tensor, log_q: Tensor) -> Tensor:
+    def inverse_tails(self, log_p: Tensor, log_q: Tensor) -> Tensor:
         return self._scale * torch.exp(log_neg_log(log_q, log_p) / self._k)
 
 
@@ -190,10 +169,10 @@ def _weibull_shape(cov: Tensor) -> Tensor:
     """Newton's method in ln t. The last step, taken at the root, carries the exact gradient."""
     wanted = torch.log1p(cov**2).log()
     t = (cov.detach() / _GUMBEL_STD).clamp(max=2.0)
-    for last in [False] * 7 + [True]:
+    for goal in [wanted.detach()] * _NEWTON_STEPS + [wanted]:
         value = _log_second_moment(t)
         slope = 2 * t * (torch.digamma(1 + 2 * t) - torch.digamma(1 + t)) / value
-        t = t * torch.exp(((wanted if last else wanted.detach()) - value.log()) / slope)
+        t = t * torch.exp((goal - value.log()) / slope)
     return 1 / t
 
 
@@ -205,36 +184,30 @@ class Exponential(Weibull):
         super().__init__(shape=1.0, scale=positive_tensor(mean, "the mean of Exponential"))
 
 
-@strict
-class Uniform(Marginal):
+class Uniform(Family):
     """The uniform distribution: `low=` with `high=`, or `mean=` with `std=` or `cov=`."""
 
-    def __init__(
-        self,
-        *,
-        low: Any = None,
-        high: Any = None,
-        mean: Any = None,
-        std: Any = None,
-        cov: Any = None,
-    ) -> None:
-        if not given_natively("Uniform", (mean, std, cov), low=low, high=high):
-            mean, std = mean_and_std("Uniform", mean, std, cov)
-            low, high = mean - math.sqrt(3) * std, mean + math.sqrt(3) * std
-        self._low, self._high = self._support = interval("Uniform", low, high)
+    parameters = ("low", "high")
+
+    def _take_parameters(self, low: Any, high: Any) -> None:
+        self._low, self._high = self.support = interval("Uniform", low, high)
         self._width = self._high - self._low
 
-    def _moments(self) -> tuple[Tensor, Tensor]:
+    def _take_moments(self, mean: Tensor, std: Tensor) -> None:
+        self._take_parameters(mean - math.sqrt(3) * std, mean + math.sqrt(3) * std)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
         return self._low + self._width / 2, self._width / math.sqrt(12)
 
-    def _log_pdf(self, x: Tensor) -> Tensor:
+    def log_density(self, x: Tensor) -> Tensor:
         return 0 * x - self._width.log()
 
-    def _log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return torch.log((x - self._low) / self._width), torch.log((self._high - x) / self._width)
 
-    def _quantile(self, log_p: Tensor, log_q: Tensor) -> Tensor:
-        from_low, from_high = self._width * log_p.exp(), self._width * log_q.exp()
+    def inverse_tails(self, log_p: Tensor, log_q: Tensor) -> Tensor:
+        from_low = self._width * log_p.exp()
+        from_high = self._width * log_q.exp()
         return torch.where(log_p < log_q, self._low + from_low, self._high - from_high)
 
     def from_normal(self, u: Any) -> Tensor:
@@ -243,7 +216,7 @@ class Uniform(Marginal):
         inset = self._width * normal_cdf(torch.where(lower, u, -u))
         return torch.where(lower, self._low + inset, self._high - inset)
 
-    def _from_uniform(self, p: Tensor) -> Tensor:
+    def from_uniform(self, p: Tensor) -> Tensor:
         return torch.addcmul(self._low, p, self._width)
 
 

@@ -13,12 +13,12 @@ from torch import Tensor
 from torchrel.checks import between, finite_tensor, one_of, strict, unmasked
 from torchrel.display import Printable, Table, number
 from torchrel.errors import ArgumentError, InputError
+from torchrel.files.storage import Storable
+from torchrel.files.tables import DataTable
 from torchrel.probability.basis import normal_basis, weibull_basis
 from torchrel.probability.families import Gumbel, LogNormal, Normal, Weibull
 from torchrel.probability.marginal import Marginal
 from torchrel.probability.numerical import Gamma
-from torchrel.storage import Storable
-from torchrel.tables import DataTable
 
 FAMILIES: dict[str, type[Marginal]] = {
     "normal": Normal,
@@ -30,7 +30,11 @@ FAMILIES: dict[str, type[Marginal]] = {
 _POSITIVE = ("lognormal", "weibull", "gamma")
 _NARROWEST_GAMMA = 1e-4  # coefficient of variation; its density loses its digits below that
 _OUTLYING = 4.5  # robust deviations; a normal sample of 100 has one that far in 1 case of 200
-_A, _B = 0.99, 0.90
+_A = 0.99  # the share of the material that exceeds an A-basis value
+_B = 0.90
+_TIED = 2  # a difference in AIC that tells nothing
+_BAD_FIT = 1.1  # of the Anderson-Darling statistic: past its 1% point in every family
+_NAMED = 6  # outliers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +53,7 @@ class Candidate:
     def marginal(self) -> Marginal:
         """Remembers how many values it came from, so that an analysis can warn of reaching far."""
         marginal = FAMILIES[self.family](**self.parameters)
-        marginal._data_count = self.count
+        marginal.data_count = self.count
         return marginal
 
 
@@ -170,25 +174,21 @@ def fit(
         notes.append("Left out, as it is the normal at so small a scatter: gamma.")
     notes += _outliers(values, rows)
     candidates = sorted((_candidate(name, values) for name in usable), key=lambda c: c.aic)
-    if len(candidates) > 1 and candidates[1].aic - candidates[0].aic < 2:
+    if len(candidates) > 1 and candidates[1].aic - candidates[0].aic < _TIED:
         notes.append(
             f"The data cannot tell {candidates[0].family} from {candidates[1].family}, whose "
             "tails differ."
         )
-    if candidates[0].anderson_darling > 1.1:
+    if candidates[0].anderson_darling > _BAD_FIT:
         notes.append(
             "Warning: even the best family fits badly; look for outliers or mixed batches."
         )
     if pf is not None:
         pf = between(pf, "pf", 0, 1)
         reach = ", ".join(f"{c.family} {number(c.marginal.icdf(pf), 4)}" for c in candidates)
-        notes += filter(
-            None,
-            [
-                beyond_data("the marginal", len(values), pf),
-                f"At Pf = {pf:.2g} the families give: {reach}.",
-            ],
-        )
+        if warning := beyond_data("the marginal", len(values), pf):
+            notes.append(warning)
+        notes.append(f"At Pf = {pf:.2g} the families give: {reach}.")
     return Fit(
         name=column or "data",
         values=torch.from_numpy(np.sort(values)),
@@ -200,9 +200,11 @@ def fit(
 
 
 def _candidate(family: str, values: np.ndarray) -> Candidate:
-    parameters, count = _estimate(family, values), len(values)
-    marginal, ordered = FAMILIES[family](**parameters), torch.from_numpy(np.sort(values))
-    log_p, log_q = (part.numpy() for part in marginal._tails(ordered))
+    parameters = _estimate(family, values)
+    count = len(values)
+    marginal = FAMILIES[family](**parameters)
+    ordered = torch.from_numpy(np.sort(values))
+    log_p, log_q = (part.numpy() for part in marginal.tails(ordered))
     a_basis, b_basis = (_basis(family, parameters, values, share) for share in (_A, _B))
     return Candidate(
         family=family,
@@ -233,9 +235,9 @@ def _outliers(values: np.ndarray, rows: Sequence[int] | None) -> list[str]:
         return []
     named = [
         f"{number(values[at])} ({f'row {rows[at]}' if rows else f'entry {at}'})"
-        for at in places[:6]
+        for at in places[:_NAMED]
     ]
-    more = f" and {len(places) - 6} more" if len(places) > 6 else ""
+    more = f" and {len(places) - _NAMED} more" if len(places) > _NAMED else ""
     return [
         f"Warning: outliers, far from the other values: {', '.join(named)}{more}. They were "
         "fitted too, and can ruin the basis values; remove any that is no test result."

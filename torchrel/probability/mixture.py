@@ -40,7 +40,8 @@ class Mixture:
     @staticmethod
     def joined(parts: Sequence[tuple["Mixture", float]]) -> "Mixture":
         """The mixtures, each with a weight."""
-        mixtures, firsts = [mixture for mixture, _ in parts], [0]
+        mixtures = [mixture for mixture, _ in parts]
+        firsts = [0]
         for mixture in mixtures:
             firsts.append(firsts[-1] + len(mixture))
         shares = torch.cat([mixture.shares * weight for mixture, weight in parts])
@@ -60,9 +61,7 @@ class Mixture:
         return dataclasses.replace(self, shares=shares / shares.sum())
 
     def sample(self, points: Tensor) -> Tensor:
-        """[n, dims] from points [n, 1 + dims] of the unit cube, whose first entry picks the
-        component.
-        """
+        """[n, dims] from points [n, 1 + dims] of the unit cube. The first picks the component."""
         edges = self.shares.detach().cumsum(0)[:-1]
         component = torch.bucketize(points[:, 0].contiguous(), edges)
         z = normal_from_uniform(points[:, 1:]).T
@@ -74,14 +73,16 @@ class Mixture:
 
     def log_ratios(self, u: Tensor) -> Tensor:
         """ln[shareₖ qₖ(u)/φ(u)], as [components, n]."""
-        squares, precision = (u * u).sum(1), self.spread[:, None] ** -2
+        squares = (u * u).sum(1)
+        precision = self.spread[:, None] ** -2
         offsets = torch.addmm((self.means**2).sum(1, keepdim=True), self.means, u.T, alpha=-2)
         constant = self.shares.log() - u.shape[1] * self.spread.log()
         ratios = constant[:, None] - (offsets * precision + squares * (precision - 1)) / 2
         if not len(self.owner):
             return ratios
         along = self.axes @ u.T - (self.axes * self.means[self.owner]).sum(1, keepdim=True)
-        spread, stretch = self.spread[self.owner, None], self.stretch[:, None]
+        spread = self.spread[self.owner, None]
+        stretch = self.stretch[:, None]
         change = along**2 * (stretch**-2 - spread**-2) / 2 + torch.log(stretch / spread)
         return ratios.index_add(0, self.owner, change, alpha=-1)
 

@@ -16,7 +16,8 @@ from torch import Tensor
 from torchrel.checks import positive_tensor, real_tensor, require, strict
 from torchrel.errors import ArgumentError, InputError
 from torchrel.probability.families import interval
-from torchrel.probability.marginal import Marginal, given_natively, mean_and_std
+from torchrel.probability.family import Family
+from torchrel.probability.marginal import Marginal
 
 Array = NDArray[np.float64]
 
@@ -70,7 +71,8 @@ class _Standard:
         if not torch.is_grad_enabled() or not any(t.requires_grad for t in (log_p, log_q, *shapes)):
             return x
         # Two Newton steps from the root leave its value, and give it first and second derivatives.
-        lower, usable = log_p < log_q, self.log_pdf(x, *shapes).isfinite()
+        lower = log_p < log_q
+        usable = self.log_pdf(x, *shapes).isfinite()
         usable = usable & torch.minimum(log_p, log_q).isfinite()
         median = _on_host(lambda _, *s: self.inverse(False, np.full(_.shape, 0.5), *s), x, *shapes)
         moved = torch.where(usable, x, median)
@@ -88,7 +90,8 @@ class _LogTail(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, law: _Standard, upper: bool, *arguments: Tensor) -> Tensor:
         value = _on_host(lambda *a: law.log_tail(upper, *a), *arguments)
-        ctx.law, ctx.upper = law, upper
+        ctx.law = law
+        ctx.upper = upper
         ctx.save_for_backward(value, *arguments)
         return value
 
@@ -112,7 +115,8 @@ class _StandardGamma(_Standard):
     def log_tail(self, upper: bool, x: Array, *shapes: Array) -> Any:
         from scipy import special
 
-        p, q = special.gammainc(shapes[0], x), special.gammaincc(shapes[0], x)
+        p = special.gammainc(shapes[0], x)
+        q = special.gammaincc(shapes[0], x)
         return _accurate_log(q, p) if upper else _accurate_log(p, q)
 
     def inverse(self, upper: bool, probability: Array, *shapes: Array) -> Any:
@@ -128,7 +132,8 @@ class _StandardBeta(_Standard):
     def log_tail(self, upper: bool, x: Array, *shapes: Array) -> Any:
         from scipy import special
 
-        p, q = special.betainc(*shapes, x), special.betaincc(*shapes, x)
+        p = special.betainc(*shapes, x)
+        q = special.betaincc(*shapes, x)
         return _accurate_log(q, p) if upper else _accurate_log(p, q)
 
     def inverse(self, upper: bool, probability: Array, *shapes: Array) -> Any:
@@ -154,70 +159,59 @@ def _accurate_log(p: Array, complement: Array) -> Array:
     return np.where(p < 0.5, np.log(p), np.log1p(-complement))
 
 
-_GAMMA, _BETA = _StandardGamma(), _StandardBeta()
+_GAMMA = _StandardGamma()
+_BETA = _StandardBeta()
 
 
-@strict
-class Gamma(Marginal):
+class Gamma(Family):
     """The gamma distribution: `mean=` with `std=` or `cov=`, or `shape=` with `scale=`."""
 
-    _support = (0.0, math.inf)
+    support = (0.0, math.inf)
+    parameters = ("shape", "scale")
+    has_positive_mean = True
 
-    def __init__(
-        self,
-        *,
-        mean: Any = None,
-        std: Any = None,
-        cov: Any = None,
-        shape: Any = None,
-        scale: Any = None,
-    ) -> None:
-        if not given_natively("Gamma", (mean, std, cov), shape=shape, scale=scale):
-            mean, std = mean_and_std("Gamma", mean, std, cov, positive=True)
-            shape, scale = (mean / std) ** 2, std**2 / mean
+    def _take_parameters(self, shape: Any, scale: Any) -> None:
         self._k = positive_tensor(shape, "the shape of Gamma")
         self._scale = positive_tensor(scale, "the scale of Gamma")
 
-    def _moments(self) -> tuple[Tensor, Tensor]:
+    def _take_moments(self, mean: Tensor, std: Tensor) -> None:
+        self._take_parameters((mean / std) ** 2, std**2 / mean)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
         return self._k * self._scale, self._k.sqrt() * self._scale
 
-    def _log_pdf(self, x: Tensor) -> Tensor:
+    def log_density(self, x: Tensor) -> Tensor:
         return _GAMMA.log_pdf(x / self._scale, self._k) - self._scale.log()
 
-    def _log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return _GAMMA.log_tails(x / self._scale, self._k)
 
-    def _quantile(self, log_p: Tensor, log_q: Tensor) -> Tensor:
+    def inverse_tails(self, log_p: Tensor, log_q: Tensor) -> Tensor:
         return self._scale * _GAMMA.quantile(log_p, log_q, self._k)
 
 
-@strict
-class Beta(Marginal):
+class Beta(Family):
     """Beta on [`low`, `high`]: `mean=` with `std=` or `cov=`, or `a=` with `b=`."""
 
-    def __init__(
-        self,
-        *,
-        mean: Any = None,
-        std: Any = None,
-        cov: Any = None,
-        a: Any = None,
-        b: Any = None,
-        low: Any = 0.0,
-        high: Any = 1.0,
-    ) -> None:
-        self._low, self._high = self._support = interval("Beta", low, high)
-        self._width = self._high - self._low
-        if not given_natively("Beta", (mean, std, cov), a=a, b=b):
-            mean, std = mean_and_std("Beta", mean, std, cov)
-            m = (mean - self._low) / self._width
-            require((m > 0) & (m < 1), "the mean of Beta must lie between its low and high", mean)
-            total = m * (1 - m) * (self._width / std) ** 2 - 1
-            require(total > 0, "the std of Beta must be below √((mean - low)(high - mean))", std)
-            a, b = m * total, (1 - m) * total
-        self._a, self._b = positive_tensor(a, "the a of Beta"), positive_tensor(b, "the b of Beta")
+    parameters = ("a", "b")
 
-    def _moments(self) -> tuple[Tensor, Tensor]:
+    def __init__(self, *unnamed: Any, low: Any = 0.0, high: Any = 1.0, **given: Any) -> None:
+        self._low, self._high = self.support = interval("Beta", low, high)
+        self._width = self._high - self._low
+        super().__init__(*unnamed, **given)
+
+    def _take_parameters(self, a: Any, b: Any) -> None:
+        self._a = positive_tensor(a, "the a of Beta")
+        self._b = positive_tensor(b, "the b of Beta")
+
+    def _take_moments(self, mean: Tensor, std: Tensor) -> None:
+        m = (mean - self._low) / self._width
+        require((m > 0) & (m < 1), "the mean of Beta must lie between its low and high", mean)
+        total = m * (1 - m) * (self._width / std) ** 2 - 1
+        require(total > 0, "the std of Beta must be below √((mean - low)(high - mean))", std)
+        self._take_parameters(m * total, (1 - m) * total)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
         total = self._a + self._b
         m = self._a / total
         return self._low + self._width * m, self._width * torch.sqrt(m * (1 - m) / (total + 1))
@@ -230,16 +224,16 @@ class Beta(Marginal):
         upper = self._high - x < x - self._low
         return upper, torch.where(upper, self._high - x, x - self._low) / self._width
 
-    def _log_pdf(self, x: Tensor) -> Tensor:
+    def log_density(self, x: Tensor) -> Tensor:
         upper, inset = self._inset(x)
         return _BETA.log_pdf(inset, *self._nearer_end(upper)) - self._width.log()
 
-    def _log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
         upper, inset = self._inset(x)
         near, far = _BETA.log_tails(inset, *self._nearer_end(upper))
         return torch.where(upper, far, near), torch.where(upper, near, far)
 
-    def _quantile(self, log_p: Tensor, log_q: Tensor) -> Tensor:
+    def inverse_tails(self, log_p: Tensor, log_q: Tensor) -> Tensor:
         upper = log_q < log_p
         tails = torch.where(upper, log_q, log_p), torch.where(upper, log_p, log_q)
         inset = self._width * _BETA.quantile(*tails, *self._nearer_end(upper))
@@ -363,16 +357,16 @@ class SciPy(Marginal):
                 )
         if not self._law.spread > 0:
             raise InputError("SciPy rejects this distribution's parameters; check their ranges")
-        self._support = self._law.low, self._law.high
+        self.support = self._law.low, self._law.high
 
-    def _moments(self) -> tuple[Tensor, Tensor]:
+    def moments(self) -> tuple[Tensor, Tensor]:
         return real_tensor(self._law.law.mean(), "mean"), real_tensor(self._law.std(), "std")
 
-    def _log_pdf(self, x: Tensor) -> Tensor:
+    def log_density(self, x: Tensor) -> Tensor:
         return self._law.log_pdf(x)
 
-    def _log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self._law.log_tails(x)
 
-    def _quantile(self, log_p: Tensor, log_q: Tensor) -> Tensor:
+    def inverse_tails(self, log_p: Tensor, log_q: Tensor) -> Tensor:
         return self._law.quantile(log_p, log_q)

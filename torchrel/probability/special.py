@@ -10,6 +10,8 @@ from torch import Tensor
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 LOG_HALF = math.log(0.5)
 SQRT2 = math.sqrt(2.0)
+TINY = 1e-300
+"""Stands for 0 in a denominator or a logarithm. Its reciprocal is still finite."""
 
 
 def normal_cdf(u: Tensor) -> Tensor:
@@ -24,7 +26,8 @@ def normal_log_pdf(u: Tensor) -> Tensor:
 def normal_log_cdf(u: Tensor) -> Tensor:
     """ln Φ(u). `torch.special.log_ndtr` has a poor gradient far to the left, and no vmap rule."""
     left = u < -1
-    v, w = torch.where(left, u, -1.0), torch.where(left, 0.0, u)
+    v = torch.where(left, u, -1.0)
+    w = torch.where(left, 0.0, u)
     tail = torch.log(0.5 * torch.special.erfcx(v * (-1 / SQRT2))) - 0.5 * v * v
     return torch.where(left, tail, torch.log1p(-normal_cdf(-w)))
 

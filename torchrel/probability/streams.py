@@ -18,6 +18,7 @@ Key = tuple[int, ...]
 """The user's seed, followed by numbers that tell apart the uses made of it."""
 
 _BITS = 52
+_DIGITS = 30  # of torch's direction numbers, which is enough for 2³⁰ points in a replicate
 _ONE = 0x3FF << _BITS  # the bits of 1.0
 _ALMOST_ONE = 1 - 2.0**-53
 
@@ -38,9 +39,13 @@ def generator(key: Key, device: torch.device) -> torch.Generator:
 class Stream:
     independent: ClassVar[bool] = False
     """Whether the points inside a replicate are independent too."""
+    depends_on_rounds: ClassVar[bool] = True
+    """Whether a point depends on where its chunk began."""
 
     def __init__(self, dims: int, key: Key, device: torch.device) -> None:
-        self.dims, self.key, self.device = dims, key, device
+        self.dims = dims
+        self.key = key
+        self.device = device
 
     def points(self, start: int, count: int) -> Tensor:
         """`count` points from number `start` on, which is a multiple of `REPLICATES`."""
@@ -53,7 +58,8 @@ class RandomStream(Stream):
     independent = True
 
     def points(self, start: int, count: int) -> Tensor:
-        key, shape = (*self.key, start), (self.dims, count)
+        key = (*self.key, start)
+        shape = (self.dims, count)
         if self.device.type == "cpu":  # NumPy's generator is four times as fast as torch's
             points = torch.from_numpy(numpy_generator(key).random(shape))
         else:
@@ -83,6 +89,8 @@ class SobolStream(Stream):
     the XOR of the direction numbers at the set bits of k, so a chunk is one table XOR one offset.
     """
 
+    depends_on_rounds = False
+
     def __init__(self, dims: int, key: Key, device: torch.device) -> None:
         super().__init__(dims, key, device)
         if dims > torch.quasirandom.SobolEngine.MAXDIM:
@@ -90,19 +98,23 @@ class SobolStream(Stream):
         with torch.device("cpu"):
             plain = torch.quasirandom.SobolEngine(max(dims, 1)).sobolstate.numpy()[:dims]
         # Rows are drawn in order, so more dimensions leave the earlier ones as they were.
-        noise = (_bits(key).random_raw((dims, 31, REPLICATES)) >> np.uint64(12)).astype(np.int64)
-        leading = (1 << np.arange(_BITS - 1, _BITS - 31, -1))[:, None]
-        columns = leading | (noise[:, :30] & (leading - 1))  # of a unit lower triangular matrix
+        noise = (
+            _bits(key).random_raw((dims, _DIGITS + 1, REPLICATES)) >> np.uint64(64 - _BITS)
+        ).astype(np.int64)
+        leading = (1 << np.arange(_BITS - 1, _BITS - 1 - _DIGITS, -1))[:, None]
+        columns = leading | (
+            noise[:, :_DIGITS] & (leading - 1)
+        )  # of a unit lower triangular matrix
         self._directions = torch.from_numpy(_scrambled(plain, columns)).to(device)
-        self._table = torch.from_numpy(noise[:, 30:] | _ONE).to(device)
+        self._table = torch.from_numpy(noise[:, _DIGITS:] | _ONE).to(device)
 
     def points(self, start: int, count: int) -> Tensor:
-        first, length = start // REPLICATES, -(-count // REPLICATES)
-        if first + length > 2**30:
+        first = start // REPLICATES
+        length = -(-count // REPLICATES)
+        if first + length > 2**_DIGITS:
             raise InputError("Sobol points stop at 1.7e10 samples; use points='random'")
-        level = (
-            first ^ (first + length - 1)
-        ).bit_length()  # the chunk lies in one block of 2^level
+        # The chunk lies in one block of 2^level points.
+        level = (first ^ (first + length - 1)).bit_length()
         while self._table.shape[1] < 2**level:
             direction = self._directions[:, self._table.shape[1].bit_length() - 1, None]
             self._table = torch.cat([self._table, self._table ^ direction], dim=1)
@@ -119,8 +131,8 @@ class SobolStream(Stream):
 def _scrambled(plain: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Matrix times direction numbers over GF(2): [dims, 30] and [dims, 30, R] to [dims, 30, R]."""
     directions = np.zeros_like(columns)
-    digits = plain[:, :, None] >> np.arange(29, -1, -1) & 1
-    for digit in range(30):  # direction number k has no digit past its k-th
+    digits = plain[:, :, None] >> np.arange(_DIGITS - 1, -1, -1) & 1
+    for digit in range(_DIGITS):  # direction number k has no digit past its k-th
         directions[:, digit:] ^= digits[:, digit:, digit, None] * columns[:, None, digit]
     return directions
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrel.checks import real_tensor, require, strict
 from torchrel.errors import ArgumentError
 from torchrel.probability.marginal import Marginal
-from torchrel.probability.special import log1mexp, normal_log_pdf
+from torchrel.probability.special import log1mexp
 
 _GAUSS = ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15), 5 / 18))
 
@@ -19,13 +19,13 @@ class Truncated(Marginal):
     """`marginal` given that it lies in [`low`, `high`]. Its parameters are those before the cut."""
 
     def __init__(self, marginal: Marginal, *, low: Any = -math.inf, high: Any = math.inf) -> None:
-        if not isinstance(marginal, Marginal) or not marginal._continuous:
+        if not isinstance(marginal, Marginal) or not marginal.is_continuous:
             raise ArgumentError("Truncated takes a continuous marginal, such as tr.Normal(...)")
-        own_low, own_high = (real_tensor(end, "the support") for end in marginal._support)
+        own_low, own_high = (real_tensor(end, "the support") for end in marginal.support)
         self._base = marginal
         self._low = torch.maximum(real_tensor(low, "the low of Truncated"), own_low)
         self._high = torch.minimum(real_tensor(high, "the high of Truncated"), own_high)
-        self._support = self._low, self._high
+        self.support = self._low, self._high
         rule = "the high of Truncated must be above its low, with some probability between them"
         require(self._high > self._low, rule, self._high)
         self._log_mass = self._log_between(self._low, self._high)
@@ -33,45 +33,41 @@ class Truncated(Marginal):
 
     def _log_between(self, a: Tensor, b: Tensor) -> Tensor:
         """ln P(a < X < b) of the base: a difference of tails, or quadrature where that cancels."""
-        (p_a, q_a), (p_b, q_b) = self._base._tails(a), self._base._tails(b)
+        (p_a, q_a) = self._base.tails(a)
+        (p_b, q_b) = self._base.tails(b)
         lower = p_b < q_a
-        larger, smaller = torch.where(lower, p_b, q_a), torch.where(lower, p_a, q_b)
+        larger = torch.where(lower, p_b, q_a)
+        smaller = torch.where(lower, p_a, q_b)
         ratio = smaller - torch.where(larger.isinf(), 0.0, larger)
         close = ratio > -1e-3
-        start = self._base._made_safe(a, ~close)
+        start = self._base.made_safe(a, ~close)
         width = torch.where(close, b - a, 1e-300).clamp(min=1e-320)
         terms = [self._base.log_pdf(start + t * width) + math.log(w) for t, w in _GAUSS]
         quadrature = torch.stack(terms).logsumexp(0) + width.log()
         return torch.where(close, quadrature, larger + log1mexp(ratio.clamp(max=-1e-3)))
 
-    def _log_pdf(self, x: Tensor) -> Tensor:
+    def log_density(self, x: Tensor) -> Tensor:
         return self._base.log_pdf(x) - self._log_mass
 
-    def _log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        below, above = self._log_between(self._low, x), self._log_between(x, self._high)
+    def log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        below = self._log_between(self._low, x)
+        above = self._log_between(x, self._high)
         return (below - self._log_mass).clamp(max=0), (above - self._log_mass).clamp(max=0)
 
-    def _quantile(self, log_p: Tensor, log_q: Tensor) -> Tensor:
-        cut_below, cut_above = self._base._tails(self._low)[0], self._base._tails(self._high)[1]
-        x = self._base._quantile(
+    def inverse_tails(self, log_p: Tensor, log_q: Tensor) -> Tensor:
+        cut_below = self._base.tails(self._low)[0]
+        cut_above = self._base.tails(self._high)[1]
+        x = self._base.inverse_tails(
             torch.logaddexp(cut_below.clamp(min=-1e300), log_p + self._log_mass),
             torch.logaddexp(cut_above.clamp(min=-1e300), log_q + self._log_mass),
         )
         # Beside a cut that sum loses the small term, and the density is as good as constant.
         for end, tails, log_tail, sign in (
-            (self._low, self._base._tails(self._low), log_p, 1),
-            (self._high, self._base._tails(self._high), log_q, -1),
+            (self._low, self._base.tails(self._low), log_p, 1),
+            (self._high, self._base.tails(self._high), log_q, -1),
         ):
             beside = log_tail + self._log_mass < torch.minimum(*tails) - 18
-            density = self._base.log_pdf(self._base._made_safe(end, ~beside))
+            density = self._base.log_pdf(self._base.made_safe(end, ~beside))
             inset = torch.where(beside, log_tail + self._log_mass - density, 0.0).exp()
             x = torch.where(beside, end + sign * inset, x)
         return x.clamp(self._low, self._high)
-
-    def _moments(self) -> tuple[Tensor, Tensor]:
-        """The trapezoid rule in the normal score, which converges geometrically."""
-        u = torch.linspace(-12, 12, 193, dtype=torch.float64, device=self._log_mass.device)
-        u = u.reshape(-1, *[1] * len(self.shape))
-        x, weights = self.from_normal(u), normal_log_pdf(u).softmax(0)
-        mean = (weights * x).sum(0)
-        return mean, (weights * (x - mean) ** 2).sum(0).sqrt()

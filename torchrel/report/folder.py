@@ -8,14 +8,14 @@ import numpy as np
 from torchrel.analysis.result import Analysis
 from torchrel.checks import strict
 from torchrel.errors import InputError, StorageError
+from torchrel.files.storage import RESULT_FILES, FilePath, remove, write_atomically
+from torchrel.files.tables import write_csv
 from torchrel.model.modes import entry_labels
 from torchrel.model.problem import Problem
 from torchrel.optimization.result import Optimum
 from torchrel.report.model_plots import mesh_of, plot_structure
 from torchrel.report.page import render
 from torchrel.report.style import png
-from torchrel.storage import RESULT_FILES, FilePath, remove, write_atomically
-from torchrel.tables import write_csv
 
 
 @strict

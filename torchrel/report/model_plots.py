@@ -9,13 +9,14 @@ from matplotlib.collections import LineCollection, PolyCollection
 
 from torchrel.analysis.api import analyze
 from torchrel.analysis.goals import Goals
+from torchrel.analysis.inverse.sufficiency import find_sufficiency, sample_for_factors
 from torchrel.analysis.result import Analysis
-from torchrel.analysis.sufficiency import find_sufficiency, sample_for_factors
 from torchrel.analysis.sweep import sweep_around
 from torchrel.checks import suggest
-from torchrel.engine.study import Instance, Study
+from torchrel.engine.instance import Instance
+from torchrel.engine.study import Study
 from torchrel.errors import ConvergenceError, InputError
-from torchrel.model.problem import Problem
+from torchrel.model.problem import Problem, statement_of
 from torchrel.optimization.result import Optimum
 from torchrel.probability.streams import SobolStream
 from torchrel.report.plots import analysis_of, plot_sufficiency
@@ -41,14 +42,15 @@ def plot_densities(
     problem: Problem, result: Result, mode: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """The response and the capacity of a mode, by default the riskiest; or its limit state."""
-    ax, instance, label = axes(ax), _instance(problem, result), mode or riskiest(result)
-    row, count = instance.modes.numbers(label)[0], 2**13
+    ax = axes(ax)
+    instance = _instance(problem, result)
+    label = mode or riskiest(result)
+    number = instance.modes.numbers(label)[0]
+    count = 2**13
     points = SobolStream(instance.inputs.dims, (0,), instance.device).points(0, count)
-    parts = points.split(problem.chunk or count)
-    response = torch.cat(
-        [instance.respond(instance.inputs.from_uniform(p), len(p))[row] for p in parts]
-    )
-    separates, spread = instance.statement.separates, np.linspace(-4.5, 4.5, 300)
+    response = instance.respond(instance.inputs.from_uniform(points), count)[number]
+    separates = instance.statement.separates
+    spread = np.linspace(-4.5, 4.5, 300)
     values = (response if separates else -response).numpy()
     values = values[np.abs(values) < 1e29]
     span = tuple(np.quantile(values, [0.0005, 0.9995]))
@@ -63,23 +65,23 @@ def plot_densities(
     )
     capacities = instance.capacities
     capacity = capacities.from_normal(instance.study.tensor(spread).expand(len(instance.modes), -1))
-    if capacities.smooth[row]:
+    if capacities.smooth[number]:
         ax.plot(
-            capacity[row],
-            capacities.apply(lambda m, x: m.pdf(x) if m._continuous else x, capacity)[row],
+            capacity[number],
+            capacities.apply(lambda m, x: m.pdf(x) if m.is_continuous else x, capacity)[number],
             color=TARGET,
             label="capacity",
         )
-    elif capacities.variable[row] >= 0:
+    elif capacities.variable[number] >= 0:
         drawn = capacities.from_uniform(
             instance.study.tensor(np.linspace(1e-4, 1 - 1e-4, 4000)).expand(len(instance.modes), -1)
         )
         ax.hist(
-            drawn[row].numpy(), 20, density=True, histtype="step", color=TARGET, label="capacity"
+            drawn[number].numpy(), 20, density=True, histtype="step", color=TARGET, label="capacity"
         )
     else:
         ax.axvline(
-            capacity[row, 0].item(),
+            capacity[number, 0].item(),
             color=TARGET,
             label="capacity" if separates else "failure at g ≤ 0",
         )
@@ -99,9 +101,7 @@ def plot_factors(beta: float, problem: Problem, result: Result, ax: Axes) -> Axe
 
 
 def plot_importance(problem: Problem, result: Result, ax: Axes | None = None) -> Axes:
-    """Each input's squared direction cosine at FORM's design points, weighted by their
-    probabilities.
-    """
+    """The inputs' squared direction cosines, over FORM's design points by their probabilities."""
     points = result.design_points if isinstance(result, Analysis) else ()
     try:
         points = (
@@ -127,7 +127,8 @@ def plot_importance(problem: Problem, result: Result, ax: Axes | None = None) ->
         for label, share in point.importance.items():
             name = label.partition("[")[0]
             shares[name] = shares.get(name, 0.0) + 100 * weight * share
-    ax, names = axes(ax), sorted(shares, key=shares.__getitem__)[-12:]
+    ax = axes(ax)
+    names = sorted(shares, key=shares.__getitem__)[-12:]
     ax.bar_label(
         ax.barh([text(name) for name in names], [shares[name] for name in names], color=AFTER),
         fmt="%.1f",
@@ -145,7 +146,8 @@ def plot_contours(problem: Problem, result: Optimum, ax: Axes | None = None) -> 
     """
     if [value.numel() for value in result.design.values()] not in ([1, 1], [2]):
         raise InputError("contours need a design of two numbers")
-    ax, designs = axes(ax), [*(step.design for step in result.history), result.design]
+    ax = axes(ax)
+    designs = [*(step.design for step in result.history), result.design]
     path = np.array(
         [torch.cat([v.reshape(-1) for v in design.values()]).tolist() for design in designs]
     )
@@ -155,7 +157,7 @@ def plot_contours(problem: Problem, result: Optimum, ax: Axes | None = None) -> 
     )
     margin = np.maximum(0.2 * np.ptp(path, axis=0), 0.08 * np.abs(path[-1]) + 1e-9)
     # `prepare` runs once for each design, and marks a large model.
-    size = 24 if problem._statement.prepare is None else 5
+    size = 24 if statement_of(problem).prepare is None else 5
     lines = np.linspace(
         np.maximum(path.min(0) - margin, low), np.minimum(path.max(0) + margin, high), size
     ).T
@@ -169,14 +171,15 @@ def plot_contours(problem: Problem, result: Optimum, ax: Axes | None = None) -> 
             for i, name in enumerate(names)
         }
     )
-    targets = problem._statement.targets
+    targets = statement_of(problem).targets
     on: Any = targets[0].on if targets and targets[0].on in ("sum", "system") else "system"
     with torch.no_grad():
         found = sweep_around(_instance(problem, result), values, on, 2**14)
     pf = found.pf.numpy()
     logarithm = np.ma.masked_where(found.stderr.numpy() > pf / 4, np.log10(pf.clip(1e-300)))
     known = pf[~np.ma.getmaskarray(logarithm)]
-    least, most = known.min(initial=1.0), known.max(initial=0.0)
+    least = known.min(initial=1.0)
+    most = known.max(initial=0.0)
     levels = [10.0**k for k in range(-12, 0) if least < 10.0**k < most]
     if levels:
         contours = ax.contour(
@@ -198,7 +201,7 @@ def plot_contours(problem: Problem, result: Optimum, ax: Axes | None = None) -> 
 
 
 def mesh_of(problem: Problem, result: Result) -> Mesh:
-    view = problem._statement.view
+    view = statement_of(problem).view
     if view is None:
         raise InputError("the problem has no view=, the function that gives its mesh")
     instance = _instance(problem, result)
@@ -222,7 +225,8 @@ def plot_structure(
     problem: Problem, result: Result, field: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """The problem's `view`, coloured by a cell field: by default the risk, else the first."""
-    ax, mesh = axes(ax), mesh_of(problem, result)
+    ax = axes(ax)
+    mesh = mesh_of(problem, result)
     fields = {
         name: values
         for name, values in mesh.cell_data.items()
@@ -233,10 +237,12 @@ def plot_structure(
         raise InputError(f"the view has no field {name!r}; {suggest(name, fields)}")
     values = fields[name] if name else np.ones(len(mesh.cells))
     if name == "risk":
-        name, values = "share of the risk, %", 100 * values / (values.sum() or 1)
+        name = "share of the risk, %"
+        values = 100 * values / (values.sum() or 1)
     flat, depth = _projected(mesh.points)
     order = depth[mesh.cells].mean(1).argsort(kind="stable")
-    corners, colours = flat[mesh.cells[order]], "Greys" if name == "density" else "viridis"
+    corners = flat[mesh.cells[order]]
+    colours = "Greys" if name == "density" else "viridis"
     drawn: LineCollection | PolyCollection
     if mesh.cells.shape[1] == 2:
         size = fields.get("area", np.ones(len(order)))[order]
@@ -260,10 +266,8 @@ def _projected(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Plane coordinates and nearness. A solid is seen obliquely, its long side across."""
     if points.shape[1] == 2:
         return points, np.zeros(len(points))
-    turn, tilt = (
-        np.radians(70 if np.ptp(points[:, 1]) > np.ptp(points[:, 0]) else 25),
-        np.radians(30),
-    )
+    turn = np.radians(70 if np.ptp(points[:, 1]) > np.ptp(points[:, 0]) else 25)
+    tilt = np.radians(30)
     right = np.array([np.cos(turn), np.sin(turn), 0])
     towards = np.array([np.sin(turn) * np.cos(tilt), -np.cos(turn) * np.cos(tilt), np.sin(tilt)])
     return points @ np.stack([right, np.cross(towards, right)], 1), points @ towards

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from torchrel.analysis.result import Analysis, verdict_table
 from torchrel.display import Table, number, probability
 from torchrel.errors import InputError, TorchrelError
-from torchrel.model.problem import Problem
+from torchrel.model.problem import Problem, statement_of
 from torchrel.optimization.result import Optimum, design_table
 from torchrel.report import model_plots, plots
 from torchrel.report.style import png
@@ -42,12 +42,11 @@ def render(result: Analysis | Optimum, problem: Problem | None) -> str:
     met = check.met if check else None
     if isinstance(result, Optimum):
         saving = f", {result._saving}" if result._saving else ""
-        headline, verdict = f"Cost {number(result.cost)}{saving}.", result._verdict
+        headline = f"Cost {number(result.cost)}{saving}."
+        verdict = result._verdict
     else:
-        headline, verdict = (
-            f"System Pf {probability(result.pf)}, β = {number(result.beta, 4)}.",
-            result._verdict,
-        )
+        headline = f"System Pf {probability(result.pf)}, β = {number(result.beta, 4)}."
+        verdict = result._verdict
     notes = (
         [*result.notes, *(f"Check: {note}" for note in check.notes if check is not result)]
         if check
@@ -77,7 +76,7 @@ def _sections(
     def with_model(caption: str, plot: Callable[..., Axes], wide: bool = False) -> dict[str, Any]:
         def draw(ax: Axes) -> None:
             if problem is None or (
-                problem._statement.is_dear and plot is not model_plots.plot_structure
+                statement_of(problem).is_dear and plot is not model_plots.plot_structure
             ):
                 raise InputError(
                     "it needs the problem"

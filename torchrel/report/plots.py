@@ -14,7 +14,7 @@ from torchrel.probability.special import normal_quantile
 from torchrel.report.style import AFTER, BEFORE, TARGET, axes, text
 
 if TYPE_CHECKING:
-    from torchrel.analysis.sufficiency import Sufficiency
+    from torchrel.analysis.inverse.sufficiency import Sufficiency
     from torchrel.probability.fitting import Fit
 
 _MOST_BARS = 14
@@ -29,16 +29,15 @@ def analysis_of(result: Analysis | Optimum) -> Analysis:
 
 def plot_risk(result: Analysis | Optimum, ax: Axes | None = None) -> Axes:
     """Each mode's probability with its interval, beside that of the safety-factor design."""
-    ax, after = axes(ax), analysis_of(result)._by_label()
+    ax = axes(ax)
+    after = analysis_of(result)._by_label()
     earlier = result._before if isinstance(result, Optimum) else None
     before = earlier._by_label() if earlier else {}
     largest = {label: max(row[0], before.get(label, row)[0]) for label, row in after.items()}
     shown = set(sorted(largest, key=lambda label: -largest[label])[:_MOST_BARS])
     labels = [label for label in after if label in shown]
-    y, (pf, _, _, low, high) = (
-        np.arange(len(labels)),
-        np.array([after[label] for label in labels]).T,
-    )
+    y = np.arange(len(labels))
+    (pf, _, _, low, high) = np.array([after[label] for label in labels]).T
     top = max(*largest.values(), *np.nan_to_num(high[pf > 0]), 1e-300) if pf.any() else 1.0
     smallest = min(rows[label][0] for rows in (before or after, after) for label in labels)
     least = max(min(smallest / 3, top / 100), top * 1e-6)
@@ -52,7 +51,7 @@ def plot_risk(result: Analysis | Optimum, ax: Axes | None = None) -> Axes:
         )
     errors = np.nan_to_num([pf - low, high - pf]).clip(0)
     ax.barh(
-        y + 0.2 * bool(before),
+        y + 0.2 if before else y,
         pf,
         0.38 if before else 0.6,
         xerr=errors,
@@ -74,7 +73,8 @@ def plot_risk(result: Analysis | Optimum, ax: Axes | None = None) -> Axes:
 
 def plot_convergence(result: Optimum, ax: Axes | None = None) -> Axes:
     """The cost at each iteration."""
-    ax, costs = axes(ax), [step.cost for step in result.history]
+    ax = axes(ax)
+    costs = [step.cost for step in result.history]
     ax.plot([*costs, result.cost], "-o" if len(costs) < 40 else "-", color=AFTER, ms=4)
     if result.baseline is not None:
         ax.axhline(result.baseline.cost, color=BEFORE, ls="--", label="safety-factor design")
@@ -91,7 +91,8 @@ def plot_sufficiency(result: "Sufficiency", ax: Axes | None = None) -> Axes:
     beta, factor = (
         values.detach().cpu().reshape(-1).numpy() for values in (result.beta, result.factor)
     )
-    order, interval = beta.argsort(), result.interval.cpu().reshape(-1, 2).numpy()
+    order = beta.argsort()
+    interval = result.interval.cpu().reshape(-1, 2).numpy()
     ax.fill_between(beta[order], *interval[order].T, color=AFTER, alpha=0.2, lw=0)
     ax.vlines(beta, *interval.T, color=AFTER, lw=1)
     ax.plot(beta[order], factor[order], "-o", color=AFTER, ms=4)
@@ -103,10 +104,10 @@ def plot_sufficiency(result: "Sufficiency", ax: Axes | None = None) -> Axes:
 
 def plot_fit(result: "Fit", ax: Axes | None = None) -> Axes:
     """The data and each candidate on normal probability paper, drawn a little beyond the data."""
-    ax, count = axes(ax), len(result.values)
-    ranks = (torch.arange(1, count + 1, dtype=torch.float64, device="cpu") - 0.375) / (
-        count + 0.25
-    )  # Blom's
+    ax = axes(ax)
+    count = len(result.values)
+    numbers = torch.arange(1, count + 1, dtype=torch.float64, device="cpu")
+    ranks = (numbers - 0.375) / (count + 0.25)  # Blom's plotting positions
     scores = normal_quantile(ranks)
     u = torch.linspace(
         scores[0].item() - 1, scores[-1].item() + 1, 200, dtype=torch.float64, device="cpu"

@@ -7,7 +7,9 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-BEFORE, AFTER, TARGET = "#9aa5b1", "#1f6fb2", "#c2410c"
+BEFORE = "#9aa5b1"
+AFTER = "#1f6fb2"
+TARGET = "#c2410c"
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -26,7 +28,8 @@ def text(name: str) -> str:
 
 def png(draw: Callable[[Axes], Any], size: tuple[float, float] = (6.0, 3.8)) -> bytes:
     """Drawn without pyplot, whose state is the user's."""
-    figure, buffer = Figure(size, layout="constrained"), io.BytesIO()
+    figure = Figure(size, layout="constrained")
+    buffer = io.BytesIO()
     draw(figure.add_subplot())
     figure.savefig(buffer, format="png", dpi=150, bbox_inches="tight")
     return buffer.getvalue()

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torchrel.errors import InputError
-from torchrel.storage import FilePath, write_atomically
+from torchrel.files.storage import FilePath, write_atomically
 
 _VTK_TYPE = {2: 3, 4: 9}  # by nodes in a cell: a line, a quadrilateral
 

@@ -37,8 +37,10 @@ def _fits(inner: Any, rule: str) -> None:
 
 
 def rectangle(width: Any, height: Any) -> Section:
-    w, h = real_tensor(width, "width"), real_tensor(height, "height")
-    long, short = torch.maximum(w, h), torch.minimum(w, h)
+    w = real_tensor(width, "width")
+    h = real_tensor(height, "height")
+    long = torch.maximum(w, h)
+    short = torch.minimum(w, h)
     j = long * short**3 * (1 / 3 - 0.21 * short / long * (1 - (short / long) ** 4 / 12))  # Roark
     return Section(area=w * h, iz=w * h**3 / 12, iy=h * w**3 / 12, j=j, height=h, width=w)
 
@@ -46,7 +48,8 @@ def rectangle(width: Any, height: Any) -> Section:
 def tube(diameter: Any, wall: Any) -> Section:
     bore = diameter - 2 * wall
     _fits(bore, "the wall of a tube cannot pass its radius")
-    area, inertia = math.pi * (diameter**2 - bore**2) / 4, math.pi * (diameter**4 - bore**4) / 64
+    area = math.pi * (diameter**2 - bore**2) / 4
+    inertia = math.pi * (diameter**4 - bore**4) / 64
     return Section(
         area=area,
         iz=inertia,
@@ -64,7 +67,8 @@ def circle(diameter: Any) -> Section:
 
 def box(width: Any, height: Any, wall: Any) -> Section:
     """A hollow rectangle, with Bredt's torsion constant."""
-    w, h = width - 2 * wall, height - 2 * wall
+    w = width - 2 * wall
+    h = height - 2 * wall
     for inner in (w, h):
         _fits(inner, "the walls of a box cannot overlap")
     return Section(

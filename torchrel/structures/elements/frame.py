@@ -58,7 +58,7 @@ class Frame(Bars):
             raise InputError(
                 "up must be a vector (x, y, z) other than zero, or one for each member"
             )
-        super().__init__(nodes, members, supports, solver)
+        super().__init__(nodes, members, supports, solver=solver)
         self._own_axes = Resident(self._axes(self.nodes))
 
     def directions(self, dims: int) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """Plane stress on bilinear quadrilaterals."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -13,7 +13,6 @@ from torchrel.structures.elements.quadrilateral import (
     GAUSS,
     At,
     Quadrilaterals,
-    elasticity,
     strain_matrix,
     von_mises,
 )
@@ -43,32 +42,21 @@ class PlaneState:
         return von_mises(self.stress)
 
 
-@strict
 class PlaneStress(Quadrilaterals):
-    """`elements` list four nodes each, counter-clockwise. K = E t ∫ Bᵀ D B dA, by 2 × 2 Gauss
-    points.
+    """`elements` list four nodes each, counter-clockwise.
+
+    K = E t ∫ Bᵀ D B dA, by 2 × 2 Gauss points.
     """
 
-    def __init__(
-        self,
-        nodes: Any,
-        elements: Any,
-        supports: Mapping[Any, str],
-        *,
-        poisson: float = 0.3,
-        solver: str = "auto",
-    ) -> None:
-        super().__init__(nodes, elements, supports, solver)
+    def _formulate(self, corners: Tensor, law: Tensor) -> None:
         if self.nodes.shape[1] != 2:
             raise InputError("PlaneStress takes nodes with two coordinates; for three use Shell")
-        xy = self.nodes[self._corners.on(self.nodes)]
-        self._measure(xy)
+        self._measure(corners)
         require_no_hinge(self.freedoms)
-        law = elasticity(poisson, xy)
-        points = [At(xy, *point) for point in GAUSS]
+        points = [At(corners, *point) for point in GAUSS]
         parts = [at.integrated(strain_matrix(at.gradient), law) for at in points]
         self._matrices = {1: Resident(torch.stack(parts).sum(0))}
-        self._unit_stress = Resident(law @ strain_matrix(At(xy, 0, 0).gradient))
+        self._unit_stress = Resident(law @ strain_matrix(At(corners, 0, 0).gradient))
 
     @strict
     def solve(self, *, modulus: Any, thickness: Any = 1.0, loads: Any) -> PlaneState:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel.checks import between
+from torchrel.checks import between, strict
 from torchrel.errors import InputError
 from torchrel.footprint import note_values
 from torchrel.structures.loads import Loads
@@ -85,6 +85,7 @@ class Sheet:
     precision: torch.dtype
 
 
+@strict
 class Quadrilaterals(Structure):
     """A mesh of quadrilaterals, whose element matrices are E Σ tⁿ Kₙ over a few powers n.
 
@@ -95,10 +96,23 @@ class Quadrilaterals(Structure):
     _matrices: dict[int, Resident]
     """Kₙ [elements, k, k] by the power of the thickness."""
 
-    def __init__(self, nodes: Any, elements: Any, supports: Mapping[Any, str], solver: str) -> None:
+    def __init__(
+        self,
+        nodes: Any,
+        elements: Any,
+        supports: Mapping[Any, str],
+        *,
+        poisson: float = 0.3,
+        solver: str = "auto",
+    ) -> None:
         super().__init__(nodes, elements, supports, corners=4)
         self._sparse = SparseSystem(self.freedoms, solver)
         self._element_dofs = Resident(self.freedoms.of_elements)
+        self._formulate(self.nodes[self._corners.on(self.nodes)], elasticity(poisson, self.nodes))
+
+    def _formulate(self, corners: Tensor, law: Tensor) -> None:
+        """Set the element matrices, from the `corners` [elements, 4, 2 or 3]."""
+        raise NotImplementedError
 
     def _measure(self, xy: Tensor) -> None:
         turns = torch.stack([At(xy.detach(), *corner).area for corner in CORNERS])

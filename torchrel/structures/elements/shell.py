@@ -7,7 +7,7 @@ midsides, to a membrane with Wilson's incompatible modes in the form that passes
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -19,7 +19,6 @@ from torchrel.structures.elements.quadrilateral import (
     GAUSS,
     At,
     Quadrilaterals,
-    elasticity,
     strain_matrix,
     von_mises,
 )
@@ -52,24 +51,13 @@ class ShellState:
         return von_mises(self.stress).amax(-1)
 
 
-@strict
 class Shell(Quadrilaterals):
     """`elements` list four nodes each, in order around the element. K = E (t K₁ + t³ K₃)."""
 
-    def __init__(
-        self,
-        nodes: Any,
-        elements: Any,
-        supports: Mapping[Any, str],
-        *,
-        poisson: float = 0.3,
-        solver: str = "auto",
-    ) -> None:
-        super().__init__(nodes, elements, supports, solver)
-        xy, normals, to_local = _local_frames(self.nodes[self._corners.on(self.nodes)])
+    def _formulate(self, corners: Tensor, law: Tensor) -> None:
+        xy, normals, to_local = _local_frames(corners)
         self._measure(xy)
         self._normals = Resident(normals)
-        law = elasticity(poisson, xy)
         points = [At(xy, *point) for point in GAUSS]
         centre = At(xy, 0, 0)
         shear = law[2, 2] * torch.eye(2, dtype=xy.dtype, device=xy.device)
@@ -124,9 +112,7 @@ class Shell(Quadrilaterals):
 
 
 def _local_frames(corners: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The corners in each mean plane, its normal, and the map [24, 24] to local displacements
-    there.
-    """
+    """The corners in each mean plane, its normal, and the map to local displacements there."""
     a, b, c, d = corners.unbind(1)
     z = torch.nn.functional.normalize(torch.linalg.cross(c - a, d - b), dim=1)
     x = torch.nn.functional.normalize(b + c - a - d, dim=1)
@@ -136,7 +122,8 @@ def _local_frames(corners: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         "ab,eij->eaibj", torch.eye(2, dtype=x.dtype, device=x.device), rotation
     ).reshape(-1, 1, 6, 6)
     link = x.new_zeros(6, 6)
-    link[0, 4], link[1, 3] = -1, 1  # a point h below a node moves by (-h θy, h θx)
+    link[0, 4] = -1
+    link[1, 3] = 1  # a point h below a node moves by (-h θy, h θx)
     blocks = turned + local[..., 2, None, None] * (link @ turned)
     eye = torch.eye(4, dtype=x.dtype, device=x.device)
     return local[..., :2], z, torch.einsum("ab,eaij->eaibj", eye, blocks).reshape(-1, 24, 24)
@@ -161,7 +148,8 @@ def _membrane(points: list[At], centre: At, law: Tensor) -> Tensor:
         )
         strain = torch.cat([_placed(strain_matrix(at.gradient), (0, 1)), strain_matrix(extra)], -1)
         full = full + at.integrated(strain, law)
-    coupling, extra = full[:, 24:, :24], torch.linalg.cholesky(full[:, 24:, 24:])
+    coupling = full[:, 24:, :24]
+    extra = torch.linalg.cholesky(full[:, 24:, 24:])
     return torch.baddbmm(
         full[:, :24, :24], coupling.mT, torch.cholesky_solve(coupling, extra), alpha=-1
     )
@@ -192,6 +180,5 @@ def _shear_strain(xy: Tensor, at: At, xi: float, eta: float) -> Tensor:
 def _drilling_strain(at: At) -> Tensor:
     """θz - (∂v/∂x - ∂u/∂y)/2."""
     x, y = at.gradient.unbind(1)
-    return _placed(torch.stack([y / 2, -x / 2, at.shape.expand_as(x)], -1).flatten(1), (0, 1, 5))[
-        :, None
-    ]
+    by_direction = torch.stack([y / 2, -x / 2, at.shape.expand_as(x)], -1)
+    return _placed(by_direction.flatten(1), (0, 1, 5))[:, None]

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torchrel.checks import strict
-from torchrel.numerals import readings
-from torchrel.storage import FilePath
+from torchrel.files.numerals import readings
+from torchrel.files.storage import FilePath
+from torchrel.files.tables import DataTable, plain_name
 from torchrel.structures.elements.bars import Bars
 from torchrel.structures.loads import Loads
 from torchrel.structures.solvers.natural import Solved
 from torchrel.structures.tensors import common, common_factor, onto, precision_of
-from torchrel.tables import DataTable, plain_name
 
 
 class TrussState:
@@ -52,7 +52,7 @@ class Truss(Bars):
     def __init__(
         self, nodes: Any, members: Any, supports: Mapping[Any, str], *, solver: str = "auto"
     ) -> None:
-        super().__init__(nodes, members, supports, solver)
+        super().__init__(nodes, members, supports, solver=solver)
 
     @classmethod
     @strict

@@ -15,6 +15,7 @@ Solver = Callable[[Tensor], Tensor]
 
 _SINGULAR = 1e-14  # a pivot this small beside its diagonal entry
 _CG_TOLERANCE = 1e-12
+_NARROWEST_BLOCK = 64  # below which the cost of each call outweighs the algebra
 
 
 class SingularError(Exception):
@@ -73,11 +74,10 @@ class Pattern:
 
     @functools.cached_property
     def _block_slots(self) -> tuple[Tensor, int, int]:
-        """Where each entry of the element matrices goes in [blocks, 2, width, width], or past its
-        end.
-        """
-        width = min(max(self.bandwidth, 64), self.size)
-        count, (entries, rows, columns) = -(-self.size // width), self._pairs
+        """Where each element matrix's entries go in [blocks, 2, width, width], or past its end."""
+        width = min(max(self.bandwidth, _NARROWEST_BLOCK), self.size)
+        count = -(-self.size // width)
+        (entries, rows, columns) = self._pairs
         slots = np.full(self.unknowns.size * self.unknowns.shape[1], 2 * count * width**2)
         slots[entries] = (
             (columns // width + rows // width) * width + rows % width
@@ -94,7 +94,8 @@ class Pattern:
         # the last block is filled up
         squares[-1, 0].diagonal()[self.size - (count - 1) * width :] = 1
         diagonal = squares[:, 0].diagonal(dim1=1, dim2=2).clone()
-        own, below = squares[:, 0].unbind(), squares[:, 1].unbind()
+        own = squares[:, 0].unbind()
+        below = squares[:, 1].unbind()
         failed = []
         for i in range(count):
             factor, info = torch.linalg.cholesky_ex(own[i].mT, upper=True)

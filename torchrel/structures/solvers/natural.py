@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.checks import unbatched
+from torchrel.checks import irregular, unbatched
 from torchrel.errors import PrecisionError
 from torchrel.structures.freedoms import Freedoms
 from torchrel.structures.loads import Loads
@@ -183,8 +183,7 @@ class NaturalSystem:
         """The factorization of one stiffness, if it solves a trial load with no refinement."""
         if not stiffness.isfinite().all():
             return None
-        steps = torch.arange(1, self._size + 1, dtype=stiffness.dtype, device=stiffness.device)
-        trial = torch.sin(np.e * steps)[None] * self._lever.on(stiffness)
+        trial = irregular(self._size, stiffness.device)[None] * self._lever.on(stiffness)
         with torch.no_grad():
             try:
                 solver = self._solver(b, stiffness)
@@ -333,7 +332,7 @@ class NaturalSystem:
         It is estimated as the self-stress that deformations of the size of the rounding cause.
         """
         with torch.no_grad():
-            signs = torch.sin(np.e * torch.arange(1, b.count + 1, device="cpu")).sign()
+            signs = irregular(b.count).sign()
             locked = stiffness * ROUNDING * b.absolute().deformations(u.abs()) * onto(signs, u)
             for _ in range(3):  # the solve is itself inexact here
                 locked = locked - stiffness * b.deformations(solve(b.nodal(locked)))

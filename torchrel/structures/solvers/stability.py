@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from torchrel.checks import irregular
 from torchrel.structures.freedoms import Freedoms
 
 _LOOSE = 1e-14
@@ -32,7 +33,7 @@ def loose_motion(constraints: Any) -> np.ndarray | None:
     norms = np.maximum(norms, 1e-9 * norms.max() + 1e-150)  # a column of rounding stays small
     scaled = sparse.csr_matrix(constraints) @ sparse.diags(1 / norms)
     factor = splu((scaled.T @ scaled + _SHIFT * sparse.identity(count)).tocsc())
-    motion = np.sin(np.e * np.arange(1, count + 1))
+    motion = irregular(count).numpy()
     for _ in range(_INVERSE_ITERATIONS):
         motion = factor.solve(motion)
         motion /= np.linalg.norm(motion)

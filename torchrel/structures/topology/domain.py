@@ -94,9 +94,7 @@ class Domain(PlaneStress):
     def filter(
         self, x: Tensor, radius: float, kernel: Callable[[Tensor], Tensor] = lambda r: 1 - r
     ) -> Tensor:
-        """The mean of x around each element, weighted by `kernel(distance/radius)`: a cone by
-        default.
-        """
+        """The mean of x around each element, weighted by `kernel(distance/radius)`, or a cone."""
         self._per_element(x, "the density")
         reach = math.ceil(between(radius, "radius") / self._size)
         offsets = (
@@ -123,9 +121,7 @@ class Domain(PlaneStress):
         return torch.where(self._empty.on(density), 0.0, filled)
 
     def density(self, x: Tensor, radius: float, sharpness: float = 0.0) -> Tensor:
-        """The physical density of the design variables x: filtered, projected, and passive where
-        due.
-        """
+        """The physical density of the variables x: filtered, projected, and passive where due."""
         smooth = self.filter(self.passive(x), radius)
         smooth = smooth + (smooth.detach().clamp(0, 1) - smooth.detach())  # rounding aside
         return self.passive(heaviside(smooth, sharpness))
@@ -138,10 +134,8 @@ class Domain(PlaneStress):
     @strict
     def solve(self, *, modulus: Any, thickness: Any = 1.0, loads: Any) -> PlaneState:
         """As for `PlaneStress`, with properties as [columns, rows] and loads on nodes (i, j)."""
-        modulus, thickness = (
-            self._per_element(modulus, "modulus"),
-            self._per_element(thickness, "thickness"),
-        )
+        modulus = self._per_element(modulus, "modulus")
+        thickness = self._per_element(thickness, "thickness")
         return super().solve(modulus=modulus, thickness=thickness, loads=loads)
 
     def mesh(self, displacement: Any = None, **fields: Any) -> Mesh:

@@ -1,0 +1,222 @@
+"""All the design points of each limit state, with their curvatures and their derivatives."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrel.analysis.first_order.search import HORIZON, Points, nearest_failure, started
+from torchrel.analysis.first_order.surfaces import Array, Index, Surfaces, array
+
+_RESTARTS = 4  # rounds of searches from saddles and from probes
+_SAME_POINT = 0.1  # the distance within which two searches have found one design point
+_ON_ORIGIN = 1e-6  # a β this small has no side
+_BESIDE_SADDLE = 0.5  # of β, along the direction in which the limit state comes nearer
+_BLIND_RADIUS = 5.0  # of the probes of a limit state that has no design point
+_STARTS_EACH = 4  # from the probes of one limit state, in one round
+_NO_SLOPE = 1e-9  # a direction cosine
+_MATTERS = 0.1  # a fall in the limit state, as a distance
+_FLAT = 1e-4  # how near 1 + βκ is to 0 on a ridge of equally near points
+_FARTHER = 2.0  # a design point this much farther than the nearest is left out
+_SIDESTEPS = (-6.0, -3.0, 3.0, 6.0)  # in an input that has no slope
+
+
+@dataclass
+class Survey:
+    """What the searches found on the limit states numbered 0 to count - 1."""
+
+    points: Points
+    """The design points, by limit state and nearest first."""
+    origin_fails: np.ndarray
+    lost: Points
+    """The first search of each limit state that has no design point."""
+    saddles: set[int] = field(default_factory=set)
+    ridges: set[int] = field(default_factory=set)
+    hessians: Array | None = None
+
+    @property
+    def stuck(self) -> list[int]:
+        """Limit states that may well fail somewhere, though no search converged."""
+        with np.errstate(all="ignore"):
+            distance = np.fmax(np.abs(self.lost.beta), np.linalg.norm(self.lost.u, axis=1))
+        return [int(k) for k in self.lost.which[~(distance > HORIZON)]]
+
+
+def survey(
+    surfaces: Surfaces, count: int, iterations: int = 100, probes: int = 0, curvature: bool = False
+) -> Survey:
+    """Search from the origin; then from beside each saddle, and from unexplained failures.
+
+    Args:
+        probes: how many points to try for failures that the known design points do not explain.
+        curvature: whether to compute the Hessians, which is how saddles are recognized.
+    """
+    which = np.arange(count)
+    origin = np.zeros((count, surfaces.dims))
+    first = started(surfaces, origin, which)
+    moved = first.u.any(1)
+    origin_fails = first.g <= 0
+    if moved.any():
+        origin_fails[moved] = surfaces.values(origin[moved], which[moved]) <= 0
+    first = nearest_failure(surfaces, first, iterations)
+    found = Survey(Points.none(surfaces.dims), origin_fails, first)
+    found.hessians = np.zeros((0, surfaces.dims, surfaces.dims)) if curvature else None
+    searched = first
+    tried = None
+    for _ in range(_RESTARTS):
+        starts = _admit(surfaces, found, searched)
+        if probes and tried is None:
+            tried = _Probes(surfaces, found, probes)
+        if tried is not None:
+            starts += tried.unexplained(found)
+        if not starts:
+            break
+        u, owners = (np.concatenate(part) for part in zip(*starts, strict=True))
+        searched = nearest_failure(surfaces, started(surfaces, u, owners), iterations)
+    else:
+        _admit(surfaces, found, searched)
+    found.lost = first[~np.isin(which, found.points.which)]
+    return found
+
+
+def _admit(surfaces: Surfaces, found: Survey, new: Points) -> list[tuple[Array, Index]]:
+    """Add the true, new design points to the survey. Returns starts beside the saddles."""
+    with np.errstate(all="ignore"):
+        facing = ((new.beta <= 0) == found.origin_fails[new.which]) | (
+            np.abs(new.beta) < _ON_ORIGIN
+        )
+    known = len(found.points)
+    both = found.points + new[new.converged & facing]
+    new = both[np.array([row for row in _distinct(both) if row >= known], dtype=np.intp)]
+    starts = []
+    if found.hessians is not None and len(new):
+        hessians = array(surfaces.second_order(surfaces.tensor(new.u), new.which, False)[1])
+        hessians = np.nan_to_num(hessians, posinf=0.0, neginf=0.0)
+        kappa = curvature_matrix(surfaces.tensor(new.gradient), surfaces.tensor(hessians))
+        values, vectors = np.linalg.eigh(new.beta[:, None, None] * array(kappa))
+        flat = max(_FLAT, 10 * surfaces.tolerance)
+        saddle = 1 + values[:, 0] < -flat
+        found.saddles |= set(new.which[saddle].tolist())
+        found.ridges |= set(new.which[np.abs(1 + values[:, 0]) <= flat].tolist())
+        aside = _BESIDE_SADDLE * np.abs(new.beta[saddle, None]) * vectors[saddle, :, 0]
+        if saddle.any():
+            starts = [(new.u[saddle] + sign * aside, new.which[saddle]) for sign in (1, -1)]
+        new = new[~saddle]
+        found.hessians = np.concatenate([found.hessians, hessians[~saddle]])
+    points = found.points + new
+    distance = np.abs(points.beta)
+    nearest = np.full(len(found.origin_fails), np.inf)
+    np.minimum.at(nearest, points.which, distance)
+    order = np.lexsort((distance, points.which))
+    order = order[(distance < nearest[points.which] + _FARTHER)[order]]
+    found.points = points[order]
+    found.hessians = None if found.hessians is None else found.hessians[order]
+    return starts
+
+
+def _distinct(points: Points) -> list[int]:
+    """The rows that repeat no earlier point of their limit state."""
+    kept: dict[int, list[int]] = {}
+    for row, which in enumerate(points.which.tolist()):
+        others = kept.setdefault(which, [])
+        if (
+            not others
+            or np.linalg.norm(points.u[others] - points.u[row], axis=1).min() > _SAME_POINT
+        ):
+            others.append(row)
+    return sorted(row for rows in kept.values() for row in rows)
+
+
+class _Probes:
+    """Fixed points around each limit state's origin, a little beyond its nearest design point."""
+
+    def __init__(self, surfaces: Surfaces, found: Survey, count: int) -> None:
+        points = found.points
+        states = len(found.origin_fails)
+        dims = surfaces.dims
+        axes = np.concatenate([np.eye(dims), -np.eye(dims)])[: count // 2]
+        spread = np.random.default_rng(0).standard_normal((count - len(axes), dims))
+        spread /= np.linalg.norm(spread, axis=1, keepdims=True) / max(1.0, np.sqrt(dims) / 1.5)
+        self.u = np.tile(np.concatenate([axes, spread]), (states, 1, 1))
+        radius = np.full(states, _BLIND_RADIUS)
+        rows = np.unique(points.which, return_index=True)[1]
+        radius[points.which[rows]] = np.abs(points.beta[rows]) + _FARTHER
+        self.u[points.which[rows], -1] = -points.alpha[rows] * np.sign(points.beta[rows, None])
+        self.u *= radius[:, None, None]
+        g = surfaces.values(self.u.reshape(-1, dims), np.arange(states).repeat(count))
+        g = g.reshape(states, count)
+        self.open = np.where(found.origin_fails[:, None], g > 0, g <= 0)
+
+    def unexplained(self, found: Survey) -> list[tuple[Array, Index]]:
+        """A few probes of each limit state that crossed it far from every tangent plane."""
+        points = found.points
+        reach = np.einsum("nkd,nd->nk", self.u[points.which], points.u)
+        np.logical_and.at(self.open, points.which, reach < 0.5 * points.beta[:, None] ** 2)
+        chosen = self.open & (self.open.cumsum(1) <= _STARTS_EACH)
+        self.open &= ~chosen
+        return [(self.u[chosen], chosen.nonzero()[0])] if chosen.any() else []
+
+
+def unseen_inputs(surfaces: Surfaces, points: Points, inputs: int, most: int) -> list[int]:
+    """Those of the first `inputs` that have no slope at a design point, and yet matter.
+
+    Up to `most` are moved, each alone, from the nearest design points.
+    """
+    flat = np.abs(points.alpha[:, :inputs]) < _NO_SLOPE
+    if not flat.any():
+        return []
+    nearest = np.argsort(points.beta)
+    pairs = np.argwhere(flat[nearest] & (points.beta[nearest, None] < points.beta.min() + _FARTHER))
+    pairs = pairs[:: 1 + len(pairs) // (most + 1)][:most]
+    if not len(pairs):
+        return []
+    at = points[nearest[pairs[:, 0]].repeat(len(_SIDESTEPS))]
+    entries = pairs[:, 1].repeat(len(_SIDESTEPS))
+    u = at.u.copy()
+    u[np.arange(len(u)), entries] += np.tile(_SIDESTEPS, len(pairs))
+    falls = surfaces.values(u, at.which) < at.g - _MATTERS * at.slope
+    found: list[int] = np.unique(entries[falls]).tolist()
+    return found
+
+
+def curvature_matrix(gradient: Tensor, hessian: Tensor) -> Tensor:
+    """The Hessian within the tangent plane, over the slope. Its eigenvalues are the curvatures."""
+    slope = gradient.norm(dim=1)[:, None, None]
+    eye = torch.eye(gradient.shape[1], dtype=gradient.dtype, device=gradient.device)
+    project = eye - gradient[:, :, None] * gradient[:, None, :] / slope**2
+    matrix: Tensor = project @ hessian @ project / slope
+    return matrix
+
+
+def differentiable(
+    surfaces: Surfaces, points: Points, hessians: Array | None, turn: bool
+) -> tuple[Tensor, Tensor]:
+    """β and α, with the derivatives that the optimality conditions give them.
+
+    From g(βα) = 0 and α = -∇g/|∇g|: dβ = ∂g/|∇g|, and (I + βK) dα = ∂α - PHα dβ/|∇g|, where K is
+    the curvature matrix and P projects on the tangent plane. α is held still unless it may `turn`.
+    """
+    u, gradient, beta, alpha = (
+        surfaces.tensor(a) for a in (points.u, points.gradient, points.beta, points.alpha)
+    )
+    if not torch.is_grad_enabled() or not len(points):
+        return beta, alpha
+    g = surfaces.margins(u, points.which)
+    slope = gradient.norm(dim=1)
+    if not g.requires_grad:
+        return beta, alpha
+    d_beta = (g - g.detach()) / slope
+    if not turn:
+        return beta + d_beta, alpha
+    if hessians is None:
+        hessian = surfaces.second_order(u, points.which, differentiable=False)[1]
+    else:
+        hessian = surfaces.tensor(hessians)
+    moving = surfaces.slopes(u.clone().requires_grad_(), points.which, differentiable=True)[1]
+    pull = moving - moving.detach() + (hessian @ alpha[..., None])[..., 0] * d_beta[:, None]
+    pull = (alpha * (alpha * pull).sum(1, keepdim=True) - pull) / slope[:, None]
+    eye = torch.eye(surfaces.dims, dtype=u.dtype, device=u.device)
+    stiffness = eye + beta[:, None, None] * curvature_matrix(gradient, hessian)
+    d_alpha = torch.linalg.pinv(stiffness, atol=_FLAT, hermitian=True) @ pull[..., None]
+    return beta + d_beta, alpha + d_alpha[..., 0]

@@ -1,0 +1,1 @@
+"""From a probability to a factor, a margin or a deviation."""

@@ -1,0 +1,1 @@
+"""The estimators that sample, and the parts that they share."""

@@ -1,0 +1,200 @@
+"""The one door to a user's model.
+
+It counts the runs, keeps the budget, splits the samples into chunks, and deals with samples at
+which the model is undefined. No method can forget these, since none can reach the model otherwise.
+"""
+
+import copy
+import functools
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrel.checks import irregular, is_in_vmap
+from torchrel.engine.effort import CHEAP, DEAR
+from torchrel.engine.inputs import Inputs
+from torchrel.engine.outputs import Layout, discover, named_tensors
+from torchrel.errors import ModelError, PrecisionError
+from torchrel.footprint import Footprint
+from torchrel.model.counts import Counts
+from torchrel.model.problem import Statement
+from torchrel.progress import Progress
+
+_MOST_HALVINGS = 2000  # of one batch; with so many failures, their probability is not negligible
+_SINGLE_PROBES = 2  # samples that `discover` runs once more, each alone
+
+Sample = Mapping[str, Tensor]
+"""The random inputs by name, with the samples on the first axis."""
+
+
+@dataclass(frozen=True)
+class AtDesign:
+    """All that the model gets besides its random inputs, and the distribution of those."""
+
+    known: Mapping[str, Any]
+    inputs: Inputs
+
+
+class Evaluator:
+    """Gives the responses [modes, samples]. That of a limit state is -g.
+
+    Attributes:
+        counts: the runs so far, and the limits on them.
+        effort: the defaults that suit the cost of a run.
+        takes_differences: whether the model is outside torch, so that a gradient costs more runs.
+    """
+
+    def __init__(
+        self, statement: Statement, device: torch.device, dtype: torch.dtype, progress: Progress
+    ) -> None:
+        self._statement = statement
+        self._device = device
+        self._dtype = dtype
+        self._layout: Layout | None = None
+        self.counts = Counts(chunk=statement.chunk, report=progress)
+        self.is_dear = statement.is_dear
+        self.effort = DEAR if self.is_dear else CHEAP
+        self.takes_differences = statement.is_outside
+        self.compile_failure: str | None = None
+
+    def for_statement(self, statement: Statement) -> "Evaluator":
+        """For a variant of the problem with the same modes, on the same account."""
+        other = copy.copy(self)
+        other._statement = statement
+        return other
+
+    def with_fresh_counts(self) -> "Evaluator":
+        other = copy.copy(self)
+        counts = self.counts
+        other.counts = Counts(chunk=counts.chunk, report=counts.report, verified=counts.verified)
+        return other
+
+    @property
+    def uncounted_runs(self) -> int:
+        """The most runs that a study makes beyond its `evaluations`. A budget must allow for them.
+
+        They are the trials that show a torch model's modes, or the check of a journal.
+        """
+        outside = self._statement.outside
+        if outside is None:
+            return self.effort.probe_samples + _SINGLE_PROBES
+        return outside.uncounted_runs
+
+    def layout(self, at: Callable[[], AtDesign]) -> Layout:
+        """The modes, which are learnt from a few samples, once for a problem."""
+        statement = self._statement
+        if self._layout is None and isinstance(statement.modes, Layout):
+            self._layout = statement.modes
+        if self._layout is None:
+            self._layout = self._probe(at())
+            # In single precision, the footprint is this study's own. And every study must ask the
+            # same runs of an outside model, so that its journal serves them.
+            if self._dtype == torch.float64 and not statement.is_outside:
+                statement.modes = self._layout
+        return self._layout
+
+    def _probe(self, at: AtDesign) -> Layout:
+        count = self.effort.probe_samples
+        with torch.no_grad():
+            if count == 1:
+                x = at.inputs.nominal()
+            else:
+                u = irregular(count * at.inputs.dims, self._device)
+                x = at.inputs.from_normal(u.reshape(count, at.inputs.dims))
+            with Footprint() as footprint:
+                layout = discover(
+                    lambda samples: self._outputs(at, _part(x, samples)),
+                    count,
+                    self._statement.model.role,
+                )
+        layout.footprint = footprint
+        return layout
+
+    def respond(self, at: AtDesign, x: Sample, count: int, compiled: bool = False) -> Tensor:
+        """For `count` samples, through `torch.compile` if `compiled`. NaN is passed on."""
+        self.layout(lambda: at)
+        if self.takes_differences:  # which counts and splits its own runs, differences too
+            return self._responses(at, x, count)
+        self.counts.spend(count)
+        run = self._compiled_responses if compiled else self._responses
+        size = self.counts.chunk or count
+        if count <= size:
+            return run(at, x, count)
+        parts = [
+            run(at, _part(x, slice(first, first + size)), min(size, count - first))
+            for first in range(0, count, size)
+        ]
+        return torch.cat(parts, 1)
+
+    def respond_far_out(self, at: AtDesign, x: Sample, count: int) -> Tensor:
+        """`respond` for inputs that a method has chosen, and that may be all but impossible.
+
+        A model may raise there, as on a negative modulus. The batch is then halved until those
+        samples are found, and they give NaN. The caller must judge how probable they are.
+        """
+        try:
+            return self.respond(at, x, count)
+        except (ModelError, PrecisionError):
+            if self.is_dear or is_in_vmap():
+                raise
+        # A model that raises at the mean inputs too has a fault of another kind. The zero keeps
+        # the inputs' need of a gradient, which may be that fault.
+        means = {k: mean + 0 * x[k][:1].nan_to_num() for k, mean in at.inputs.nominal().items()}
+        modes = len(self.respond(at, means, 1))
+        halvings = itertools.count()
+
+        def halved(start: int, stop: int) -> Tensor:
+            if stop - start == 1 or next(halvings) >= _MOST_HALVINGS:
+                shape = (modes, stop - start)
+                return torch.full(shape, math.nan, dtype=torch.float64, device=self._device)
+            middle = (start + stop) // 2
+            return torch.cat([tried(start, middle), tried(middle, stop)], 1)
+
+        def tried(start: int, stop: int) -> Tensor:
+            try:
+                return self.respond(at, _part(x, slice(start, stop)), stop - start)
+            except (ModelError, PrecisionError):
+                return halved(start, stop)
+
+        return halved(0, count)
+
+    def _responses(self, at: AtDesign, x: Sample, count: int) -> Tensor:
+        assert self._layout is not None
+        outputs = self._layout.stack(self._outputs(at, x), count)
+        return outputs if self._statement.separates else -outputs
+
+    @functools.cached_property
+    def _compiled(self) -> Callable[[AtDesign, Sample, int], Tensor]:
+        """The model alone: compiled inverse CDFs are several times slower than torch's own."""
+        return torch.compile(self._responses, dynamic=False)
+
+    def _compiled_responses(self, at: AtDesign, x: Sample, count: int) -> Tensor:
+        if self.compile_failure is None:
+            try:
+                return self._compiled(at, x, count)
+            except Exception as error:
+                self.compile_failure = str(error).strip().partition("\n")[0][:120]
+        return self._responses(at, x, count)
+
+    def _outputs(self, at: AtDesign, x: Sample) -> dict[str, Tensor]:
+        model = self._statement.model
+        values = {**at.known, **x}
+        if self._dtype != torch.float64:
+            values = {k: _lowered(v, self._dtype) for k, v in values.items() if model.takes(k)}
+        spreads = at.inputs.spreads if self.takes_differences else None
+        returned = model(values, self.counts, spreads)
+        return named_tensors(returned, model.role, self._statement.lone_mode, self._device)
+
+
+def _part(x: Sample, samples: slice) -> dict[str, Tensor]:
+    return {name: value[samples] for name, value in x.items()}
+
+
+def _lowered(value: Any, dtype: torch.dtype) -> Any:
+    is_real = isinstance(value, Tensor) and value.is_floating_point()
+    return value.to(dtype) if is_real else value

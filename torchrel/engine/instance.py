@@ -1,0 +1,221 @@
+"""A problem at one design."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchrel.checks import suggest
+from torchrel.engine.capacities import Capacities
+from torchrel.engine.evaluator import AtDesign, Evaluator, Sample
+from torchrel.engine.inputs import Inputs
+from torchrel.engine.outputs import Layout, named_tensors
+from torchrel.errors import InputError, ModelError
+from torchrel.model.functions import NamedFunction
+from torchrel.model.modes import entry_labels
+from torchrel.model.problem import StatedMarginal, as_marginal
+from torchrel.probability.marginal import Marginal
+from torchrel.probability.streams import Key, generator
+
+if TYPE_CHECKING:
+    from torchrel.engine.study import Study
+
+_ENTRIES_SHOWN = 12  # of a vector input, in a message
+
+
+class Instance:
+    """The problem at one design. Work that depends on the design alone is done once, and kept.
+
+    Its standard normal space has `dims` coordinates: the random inputs, then the random capacities.
+    """
+
+    def __init__(self, study: "Study", design: dict[str, Tensor]) -> None:
+        self.study = study
+        self.design = design
+        self.statement = study.statement
+        self.device = study.device
+        self._grad_enabled = torch.is_grad_enabled()
+
+    @property
+    def evaluator(self) -> Evaluator:
+        return self.study.evaluator
+
+    @functools.cached_property
+    def _known(self) -> dict[str, Any]:
+        """Everything that a function of the design may ask for."""
+        known: dict[str, Any] = self.design | self.study.stage
+        if self.statement.prepare is None:
+            return known
+        with torch.set_grad_enabled(self._grad_enabled):
+            prepared = self.statement.prepare(known, self.study.counts)
+        if not isinstance(prepared, Mapping):
+            raise ModelError(
+                "prepare must return a dict, whose entries other functions get by name"
+            )
+        for name in prepared:
+            if name in known or name in self.statement.random:
+                raise InputError(
+                    f"prepare returned {name!r}, which already names an input; rename it"
+                )
+        return known | dict(prepared)
+
+    def _at_design(self) -> AtDesign:
+        inputs = self.inputs
+        return AtDesign(self._known, inputs)
+
+    def warm(self) -> None:
+        """Do now all that depends on the design alone, so that no chunk's graph includes it."""
+        _ = self._known, self.inputs, self.capacities
+
+    def for_search(self) -> "Instance":
+        """The instance to use for gradients in the inputs alone.
+
+        An outside model would pay for differences in every design variable that needs a gradient.
+        """
+        if not self.evaluator.takes_differences:
+            self.warm()
+            return self
+        if not any(value.requires_grad for value in self.design.values()):
+            return self
+        return Instance(self.study, {name: value.detach() for name, value in self.design.items()})
+
+    def call(self, function: NamedFunction, **more: Any) -> Any:
+        """A function of the design. `prepare` runs only if the function needs it."""
+        known = self.design | self.study.stage | more
+        if function.takes_all or any(name not in known for name in function.names):
+            known = self._known | more
+        with torch.set_grad_enabled(self._grad_enabled):
+            return function(known, self.study.counts)
+
+    def _marginal(self, name: str | None, stated: StatedMarginal) -> Marginal:
+        if isinstance(stated, NamedFunction):
+            stated = as_marginal(self.call(stated), f"the value of {stated.role}")
+        with torch.set_grad_enabled(self._grad_enabled):
+            return stated.to(self.device)
+
+    @functools.cached_property
+    def inputs(self) -> Inputs:
+        stated = self.statement.random
+        marginals = {name: self._marginal(name, given) for name, given in stated.items()}
+        with torch.set_grad_enabled(self._grad_enabled):
+            return Inputs(marginals, self.statement.copulas, self.device)
+
+    @functools.cached_property
+    def capacities(self) -> Capacities:
+        given = self.statement.capacity
+        names = list(self.modes.shapes)
+        for name in given:
+            if name is not None and name not in names:
+                raise InputError(
+                    f"capacity names {name!r}, which the response does not give; "
+                    f"{suggest(name, names)}"
+                )
+        for name in names:
+            if name not in given and None not in given:
+                raise InputError(f"the mode {name!r} has no capacity; add it to capacity")
+        built = {
+            name: (self._marginal(name, stated), shared) for name, (stated, shared) in given.items()
+        }
+        by_mode = {name: built.get(name) or built[None] for name in names}
+        return Capacities(self.modes, by_mode, self.device)
+
+    @property
+    def marginals(self) -> list[tuple[str, Marginal]]:
+        """Of the inputs and of the capacities, with their names."""
+        return [*self.inputs.marginals.items(), *self.capacities.marginals.items()]
+
+    @property
+    def modes(self) -> Layout:
+        return self.evaluator.layout(self._at_design)
+
+    @property
+    def dims(self) -> int:
+        return self.inputs.dims + self.capacities.dims
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether differences or single precision limit how far a search can be driven."""
+        is_single = self.study.dtype != torch.float64 or self.modes.footprint.is_single
+        return self.evaluator.takes_differences or is_single
+
+    @property
+    def width(self) -> int:
+        """The numbers that a sample takes: a measure of its cost that does not rest on a clock."""
+        return self.dims + max(len(self.modes), self.modes.footprint.values // 4)
+
+    def _altered(self, response: Tensor) -> Tensor:
+        """For the subclasses that scale or shift the model's responses."""
+        return response
+
+    def respond(self, x: Sample, count: int, compiled: bool = False) -> Tensor:
+        """The responses [modes, count] to the inputs `x`; for a limit state, -g."""
+        return self._altered(self.evaluator.respond(self._at_design(), x, count, compiled))
+
+    def respond_far_out(self, x: Sample, count: int) -> Tensor:
+        """`respond`, with NaN for the samples at which the model raises."""
+        return self._altered(self.evaluator.respond_far_out(self._at_design(), x, count))
+
+    def checked(self, x: Sample, count: int) -> Tensor:
+        """`respond`, raising at NaN."""
+        response = self.respond(x, count)
+        undefined = response.isnan().any(0)
+        if undefined.any():
+            raise self.nan_error(int(undefined.sum()), count, x, int(undefined.nonzero()[0]))
+        return response
+
+    def nan_error(self, undefined: int, count: int, x: Sample, example: int) -> ModelError:
+        """The error for NaN outputs, which would otherwise pass for safe."""
+        named = {name: value[example] for name, value in x.items()} | self.design
+        shown = []
+        for name, value in named.items():
+            entries = value.detach().flatten()[:_ENTRIES_SHOWN].tolist()
+            labels = entry_labels(name, value.shape)
+            shown += [f"{k}={entry:.6g}" for k, entry in zip(labels, entries, strict=False)]
+        return ModelError(
+            f"{self.statement.model.role} returned NaN for {undefined} of {count} samples, such as "
+            f"{', '.join(shown)}; define it there, or truncate the inputs"
+        )
+
+    def normal_points(self, count: int, key: Key) -> Tensor:
+        """Independent standard normal points [count, dims], which depend on `key` alone."""
+        random = generator(key, self.device)
+        shape = (count, self.dims)
+        return torch.randn(shape, generator=random, dtype=torch.float64, device=self.device)
+
+    def margins(self, u: Tensor, check: bool = True) -> Tensor:
+        """Capacity less response, or g, as [modes, n], at standard normal points [n, dims].
+
+        Unless told not to `check`, it raises where the model is undefined.
+        """
+        of_inputs, of_capacities = u.split([self.inputs.dims, self.capacities.dims], dim=1)
+        respond = self.checked if check else self.respond_far_out
+        response = respond(self.inputs.from_normal(of_inputs), len(u))
+        return self.capacities.from_normal(self.capacities.by_mode(of_capacities)) - response
+
+    def margins_or_failure(self, u: Tensor) -> Tensor:
+        """`margins`, with -∞ where the model is undefined."""
+        return self.margins(u, check=False).nan_to_num(-math.inf, math.inf, -math.inf)
+
+    def nominal_response(self) -> Tensor:
+        """The responses [modes] to the mean inputs; for a limit state, -g."""
+        return self.respond(self.inputs.nominal(), 1)[:, 0]
+
+    def nominal_capacity(self) -> Tensor:
+        """The mean capacities [modes]; for a limit state, 0."""
+        return self.capacities.nominal()
+
+    def cost(self) -> Tensor:
+        assert self.statement.cost is not None
+        values = named_tensors(self.call(self.statement.cost), "cost", "cost", self.device)
+        if sum(value.numel() for value in values.values()) != 1:
+            raise ModelError("cost must return one number; add its parts up with .sum()")
+        return next(iter(values.values())).reshape(())
+
+    def constraints(self) -> dict[str, Tensor]:
+        function = self.statement.constraints
+        if function is None:
+            return {}
+        return named_tensors(self.call(function), "constraints", "constraints", self.device)

@@ -1,0 +1,1 @@
+"""Tables, workbooks, numerals and versioned JSON."""

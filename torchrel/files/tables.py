@@ -1,0 +1,383 @@
+"""The one reader of users' tables, and the writer of ours."""
+
+import csv
+import io
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchrel.checks import one_of, suggest
+from torchrel.errors import InputError
+from torchrel.files.footers import find_footer
+from torchrel.files.numerals import readings
+from torchrel.files.sheets import SPACES, Cell, Line, Sheet, sheets_of
+from torchrel.files.storage import FilePath, write_atomically
+
+_SEARCHED = 200  # rows in which the header must stand
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "mac_roman", "cp850", "cp932", "gbk")
+_MISSING = re.compile(r"n/?a|nan|null|none|[-+]?inf(inity)?|#[\w/]+[!?]|#n/a|error|failed|missing")
+_FIGURE = re.compile(r"(\d[.,]\d+|\d{3})$|^[<>~]|^[-+]?\d")
+_LONGEST_UNIT = 16
+_UNNAMED = "data"
+
+
+def plain_name(name: Cell) -> str:
+    """A name without its letter case and spacing."""
+    text = f"{name:.15g}" if isinstance(name, float) else name
+    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", text).casefold()).strip(" #'\"")
+
+
+def _spellings(cell: Cell) -> set[str]:
+    """With and without a unit in brackets; and, from a legacy code page, as each would read it."""
+    texts = {cell}
+    if isinstance(cell, str) and not cell.isascii() and max(cell) < "\u0100":
+        texts |= {cell.encode("latin-1").decode(page, "replace") for page in _CODE_PAGES}
+    names = {plain_name(text) for text in texts}
+    return names | {re.sub(r" ?[(\[].*[)\]]$", "", name) for name in names}
+
+
+def _is_number(cell: Cell) -> bool:
+    return isinstance(cell, float) or bool(readings(cell))
+
+
+class DataTable:
+    """The rows under the first header that has the `columns`. With none named, the first header.
+
+    Args:
+        sheet: the worksheet, if several have those columns.
+        decimal: "." or ",", for numbers such as 1,234 where the file does not show which.
+        encoding: of a text file whose names come out wrong.
+        has_numbers: whether every row holds a number, so that one with none can be the units.
+
+    Attributes:
+        notes: every row that was left out, and why.
+    """
+
+    def __init__(
+        self,
+        path: FilePath,
+        columns: Sequence[str] = (),
+        *,
+        sheet: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        has_numbers: bool = True,
+    ) -> None:
+        self.path = Path(path)
+        self.notes = list[str]()
+        self._decimal = None if decimal is None else one_of(decimal, "decimal mark", ".,")
+        sheets = sheets_of(self.path, encoding)
+        if sheet is not None:
+            named = {plain_name(s.name): s for s in sheets if not isinstance(s.source, str)}
+            if plain_name(sheet) not in named:
+                raise InputError(
+                    f"{path} has no sheet {sheet!r}; "
+                    f"{suggest(sheet, (s.name for s in named.values()))}"
+                )
+            sheets = [named[plain_name(sheet)]]
+        if not columns and self._read_bare_column(sheets):
+            return
+        chosen, at = self._choose(sheets, columns)
+        lines = list(chosen.lines())
+        self._delimiter = chosen.delimiter
+        self._header = lines[at][1]
+        self._rows = lines[at + 1 :]
+        if has_numbers and len(self._rows) > 1 and _are_units(self._rows[0][1], self._rows[1][1]):
+            self.notes.append(f"Row {self._rows.pop(0)[0]} was taken for the units.")
+        if _has_row_names(chosen, self._header, self._rows):
+            self._header = ["", *self._header]
+        self._check_rows(lines[:at])
+        self._check_widths(chosen, lines[at][0])
+
+    def _read_bare_column(self, sheets: list[Sheet]) -> bool:
+        """Take a file that holds one number in each row, and no header. Returns whether it is."""
+        filled = [sheet for sheet in sheets if sheet.delimiter is None and _top(sheet)]
+        if len(filled) != 1:
+            return False
+        tops = [[cell for cell in cells if cell != ""] for _, cells in _top(filled[0])]
+        if not all(len(cells) == 1 for cells in tops):
+            return False
+        if not (_is_number(tops[0][0]) or _is_spoilt(tops[0], False)):
+            return False
+        self._delimiter = None
+        self._rows = list(filled[0].lines())
+        self._header = [*[""] * (len(self._rows[0][1]) - 1), _UNNAMED]
+        self._check_rows([])
+        if self._decimal is None and all("," in str(cells[0]) for cells in tops):
+            raise self.error(
+                self._rows[0][0],
+                _UNNAMED,
+                "with no header, this may be one number or two; add a header, or give decimal=','",
+            )
+        self._check_spaces()
+        return True
+
+    def _choose(self, sheets: list[Sheet], columns: Sequence[str]) -> tuple[Sheet, int]:
+        """The sheet, and which of its rows is the header."""
+        tops = [(sheet, _top(sheet)) for sheet in sheets]
+        found = [
+            (sheet, at, top) for sheet, top in tops if (at := _header_row(top, columns)) is not None
+        ]
+        if not found:
+            guesses = [top[at][1] for _, top in tops if (at := _header_row(top, ())) is not None]
+            if not guesses or not columns:
+                raise InputError(
+                    f"{self.path} has no header above rows of numbers; put the columns' names in "
+                    "a row over them"
+                )
+            header = max(guesses, key=len)
+            missing = next((c for c in columns if not _matches(header, c)), columns[0])
+            raise InputError(
+                f"{self.path} has no column {missing!r}; {suggest(missing, filter(None, header))}"
+            )
+        if len(found) > 1 and not isinstance(sheets[0].source, str):
+            raise InputError(
+                f"{self.path} has such a table on the sheets {[s.name for s, _, _ in found]}; "
+                "name one with sheet"
+            )
+
+        def fit(candidate: tuple[Sheet, int, list[Line]]) -> tuple[bool, int]:
+            _, at, top = candidate
+            width = len(top[at][1])
+            rows = [cells for _, cells in top[at + 1 :]]
+            if _has_row_names(candidate[0], top[at][1], top[at + 1 :]):
+                width += 1
+            full = sum(len(cells) == width and any(map(_is_number, cells)) for cells in rows)
+            return full > len(rows) / 2, width
+
+        return max(found, key=fit)[:2]
+
+    def _check_rows(self, above: list[Line]) -> None:
+        if not self._rows:
+            raise InputError(f"{self.path} has no rows under its header")
+        for number, cells in above:
+            if len(cells) == len(self._header) and all(map(_is_number, cells)):
+                self.notes.append(f"Row {number} stands above the header, and was left out.")
+        if above and len(self._header) == 1 and above[-1][0] == self._rows[0][0] - 2:
+            self.notes.append(f"{self._header[0]!r} was taken for the header, under a title.")
+        for number, cells in self._rows:
+            if len(cells) > len(self._header):
+                raise InputError(
+                    f"{self.path}, row {number}, column {len(cells)}: {cells[-1]!r} stands under "
+                    "no "
+                    "name; name that column, or look for a delimiter inside a cell"
+                )
+
+    def _check_widths(self, sheet: Sheet, header_number: int) -> None:
+        """Where a header and its rows differ in width, nothing shows which name is whose."""
+        width = len(self._header)
+        if self._delimiter is None:
+            if isinstance(sheet.source, str) and " " in str(self._header[0]):
+                self._check_spaces()
+            return
+        short = [row for row in self._rows if len(row[1]) < width]
+        full = next((cells for _, cells in self._rows if len(cells) == width), None)
+        if self._delimiter == SPACES and full is not None:  # only words at the end may be absent
+            short = [row for row in short if any(map(_is_number, full[len(row[1]) :]))]
+        elif full is not None or sheet.widest(after=header_number) >= width:
+            short = []
+        if short:
+            raise InputError(
+                f"{self.path} has {width} names in its header but {len(short[0][1])} cells in row "
+                f"{short[0][0]}; give every row a cell for each name, and put a name with spaces "
+                "in quotes"
+            )
+
+    def _check_spaces(self) -> None:
+        """Cells such as 100 500 can be two columns as well as one with grouped thousands."""
+        if all(" " in str(cells[-1]) for _, cells in self._rows):
+            raise InputError(
+                f"{self.path}, row {self._rows[0][0]}: {self._rows[0][1][-1]!r} may be one number "
+                "or several; give each column one name with no spaces, or separate them by commas"
+            )
+
+    @property
+    def row_numbers(self) -> list[int]:
+        return [number for number, _ in self._rows]
+
+    @property
+    def numeric_columns(self) -> list[str]:
+        """Those with a number near the top. A spoilt first cell must not hide its column."""
+        top = [cells for _, cells in self._rows[:_SEARCHED]]
+        return [
+            str(name)
+            for place, name in enumerate(self._header)
+            if name != "" and any(_is_number(cells[place]) for cells in top if place < len(cells))
+        ]
+
+    def has(self, column: str) -> bool:
+        return bool(_matches(self._header, column))
+
+    def _cells(self, column: str) -> list[tuple[int, Cell]]:
+        places = _matches(self._header, column)
+        if len(places) != 1:
+            problem = "several columns called" if places else "no column"
+            remedy = "rename one" if places else suggest(column, self._header)
+            raise InputError(f"{self.path} has {problem} {column!r}; {remedy}")
+        return [
+            (number, cells[places[0]] if places[0] < len(cells) else "")
+            for number, cells in self._rows
+        ]
+
+    def error(self, row: int, column: str, problem: str) -> InputError:
+        return InputError(f"{self.path}, row {row}, column {column!r}: {problem}")
+
+    def texts(self, column: str, blank: bool = False) -> list[tuple[int, str]]:
+        """Each row's number and its cell, without letter case and spacing."""
+        cells = [(number, plain_name(cell)) for number, cell in self._cells(column)]
+        for number, text in cells:
+            if not text and not blank:
+                raise self.error(number, column, "the cell is empty; fill it, or delete the row")
+        return cells
+
+    def numbers(self, column: str, ragged: bool = False, samples: bool = True) -> np.ndarray:
+        """The column's values. If `ragged`, it may end before its neighbours do.
+
+        If they are `samples`, statistics under them are refused.
+        """
+        cells = self._cells(column)
+        filled = max((n for n, (_, cell) in enumerate(cells, 1) if cell != ""), default=len(cells))
+        if ragged and filled < len(cells):
+            self.notes.append(
+                f"Column {column!r} is empty from row {cells[filled][0]} on; those rows were "
+                "left out."
+            )
+            cells = cells[:filled]
+        found = [
+            {".": cell, ",": cell} if isinstance(cell, float) else readings(cell)
+            for _, cell in cells
+        ]
+        for (number, cell), values in zip(cells, found, strict=True):
+            if not values:
+                what = f"{str(cell)[:40]!r} is not a number" if cell != "" else "the cell is empty"
+                raise self.error(number, column, f"{what}; correct it, or delete the row")
+        mark = self._mark(column, cells, found)
+        for (number, cell), values in zip(cells, found, strict=True):
+            if mark not in values:
+                raise self.error(
+                    number,
+                    column,
+                    f"{cell!r} does not use the decimal mark {mark!r} as the rest do; correct it",
+                )
+        numbers = np.array([values[mark] for values in found])
+        if samples:
+            place = _matches(self._header, column)[0]
+            if footer := find_footer(self._rows[: len(cells)], numbers, place):
+                doubt = (
+                    f"{footer[1]}, so it seems to be no sample; delete it, or list it as the rest"
+                )
+                raise self.error(footer[0], column, doubt)
+        return numbers
+
+    def _mark(
+        self, column: str, cells: list[tuple[int, Cell]], found: list[dict[str, float]]
+    ) -> str:
+        """The decimal mark: as given; else as the column, the file, or its delimiter shows."""
+        certain = [next(iter(values)) for values in found if len(values) == 1]
+        doubtful = [
+            cell for cell, values in zip(cells, found, strict=True) if len(set(values.values())) > 1
+        ]
+        if self._decimal or certain or not doubtful:
+            return self._decimal or max(".,", key=certain.count)
+        number, cell = doubtful[0]
+        used = {mark for _, text in doubtful for mark in ".," if mark in str(text)}
+        others = (
+            readings(c) for _, row in self._rows[:_SEARCHED] for c in row if isinstance(c, str)
+        )
+        shown = {next(iter(values)) for values in others if len(values) == 1}
+        usual = shown or {"," if self._delimiter == ";" else "."}
+        if len(used) == 1 and used == usual:  # grouping alone is never assumed
+            return used.pop()
+        raise self.error(
+            number,
+            column,
+            f"{cell!r} may have decimals or thousands; say which with decimal='.' or decimal=','",
+        )
+
+
+def _is_spoilt(cells: list[Cell], is_under_a_header: bool) -> bool:
+    """Whether a lone word stands for a number, as NaN or "about 1.5" does, and so is no header."""
+    if len(cells) != 1:
+        return False
+    text = str(cells[0]).casefold()
+    return bool(_MISSING.fullmatch(text) or (is_under_a_header and _FIGURE.search(text)))
+
+
+def _are_units(cells: list[Cell], below: list[Cell]) -> bool:
+    """A row of short words over numbers, none of which stands for a missing value."""
+    if any(map(_is_number, cells)) or not any(map(_is_number, below)):
+        return False
+    texts = [str(cell).casefold() for cell in cells]
+    return not any(len(text) > _LONGEST_UNIT or _is_spoilt([text], True) for text in texts)
+
+
+def _has_row_names(sheet: Sheet, header: list[Cell], rows: list[Line]) -> bool:
+    """R's write.table begins each row with its name in quotes, which the header leaves out."""
+    if not rows or sheet.delimiter is None or len(rows[0][1]) != len(header) + 1:
+        return False
+    names = {cells[0] for _, cells in rows}
+    return len(names) == len(rows) and sheet.quotes_first_cell(rows[0][0])
+
+
+def _top(sheet: Sheet) -> list[Line]:
+    lines: list[Line] = []
+    try:
+        lines.extend(itertools.islice(sheet.lines(), _SEARCHED))
+    except InputError:  # raised again if this way of splitting is the one chosen
+        lines.append((0, [0.0]))
+    return lines
+
+
+def _matches(header: Sequence[Cell], column: str) -> list[int]:
+    exact = [n for n, cell in enumerate(header) if cell == column.strip()]
+    same = [n for n, cell in enumerate(header) if plain_name(cell) == plain_name(column)]
+    return (
+        exact
+        or same
+        or [n for n, cell in enumerate(header) if plain_name(column) in _spellings(cell)]
+    )
+
+
+def _header_row(lines: list[Line], columns: Sequence[str]) -> int | None:
+    """The last row with the columns that comes before their numbers; a title may repeat a name."""
+    found = None
+    data = False
+    for at, (_, cells) in enumerate(lines):
+        numeric = any(map(_is_number, cells)) or _is_spoilt(cells, found is not None)
+        width = 0 if found is None else len(lines[found][1])
+        if all(_matches(cells, column) for column in columns) if columns else not numeric:
+            if not data or (len(cells) > width and at < 20):
+                found = at
+                data = False
+        elif found is not None and numeric:
+            data = True
+    if found and not columns and len(lines[found - 1][1]) >= max(len(lines[found][1]), 2):
+        above = lines[found - 1][1]
+        below = lines[found + 1][1] if found + 1 < len(lines) else []
+        is_names = len(above) == len(below) and not any(map(_is_number, above))
+        if is_names and _are_units(lines[found][1], below):
+            found -= 1
+    return found if columns or data else None
+
+
+def write_csv(
+    path: FilePath, header: Sequence[str], rows: Iterable[Sequence[Any]], *, overwrite: bool
+) -> None:
+    """UTF-8 for Excel. A name that it would read as a formula or a number stays text."""
+
+    def safe(cell: Any) -> Any:
+        risky = isinstance(cell, str) and (
+            cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r") or readings(cell)
+        )
+        return f"'{cell}" if risky else cell
+
+    text = io.StringIO()
+    csv.writer(text).writerows(
+        [safe(cell) for cell in row] for row in itertools.chain([header], rows)
+    )
+    write_atomically(path, text.getvalue().encode("utf-8-sig"), overwrite=overwrite)

@@ -1,0 +1,1 @@
+"""The optimizers that solve a strategy's smooth subproblems."""

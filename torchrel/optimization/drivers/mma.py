@@ -1,0 +1,175 @@
+"""The method of moving asymptotes as a driver, written from Svanberg (1987, 2002)."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from torchrel.analysis.first_order.surfaces import Array
+from torchrel.checks import between, whole_number
+from torchrel.optimization.drivers.driver import Driver, DriverState
+from torchrel.optimization.drivers.program import MANY_VARIABLES, Box, Point, Program, violation
+
+_PRICE = 1000.0  # of violating a scaled constraint; it bounds the multipliers
+_WINDOW = 5  # steps over which the cost must be steady
+_SETBACK = 0.03  # a step that leaves a constraint this much farther away is halved
+_HALVINGS = 30
+_NO_STEP = 1e-4
+_MESH_TOLERANCE = 1e-4
+_TOLERANCE = 1e-6
+
+# The asymptotes' distances, as Svanberg sets them.
+_FIRST_REACH = 0.5
+_WIDEN = 1.2
+_NARROW = 0.7
+_REACHES = (1e-4, 10)
+_CLEARANCE = 0.9  # the longest step, over that distance
+_CONVEXITY = 1e-3  # added to each side, over the slope
+_LEAST_CONVEXITY = 1e-6
+
+_NEWTON_STEPS = 200
+_DUAL_TOLERANCE = 1e-8
+_FIRST_DAMPING = 1e-3
+_DAMPING_AFTER_FAILURE = 0.01
+_MOST_DAMPING = 1e9
+
+
+@dataclass
+class _Asymptotes:
+    reach: Array
+    """Their distance from the point, on each side."""
+    step: Array
+    weights: Array
+    """The multipliers."""
+    scales: Array
+    costs: list[float] = field(default_factory=list)
+    settled: bool = False
+
+
+class MMA(Driver):
+    """For thousands of variables and few constraints; the default above 300 variables.
+
+    Each function is replaced by Σ pⱼ/(Uⱼ - zⱼ) + qⱼ/(zⱼ - Lⱼ), which is convex and separable, and
+    the subproblem is solved through its dual. The asymptotes L and U close in on a variable that
+    oscillates. It stops when the cost has changed by less than `tolerance` a step for five steps.
+
+    Attributes:
+        move: the longest step, as a share of a variable's range.
+        stage_iterations: the most steps in each stage of a continuation but the last.
+    """
+
+    name = "mma"
+    move: float = 0.2
+    stage_iterations: int = 30
+
+    is_logarithmic = False
+    trust_radius = math.inf
+    finest = 1e-5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        between(self.move, "move", 0, 1.000001)
+        whole_number(self.stage_iterations, "stage_iterations")
+
+    def precision_for(self, program: Program) -> float:
+        is_mesh = len(program.low) > MANY_VARIABLES
+        return self.tolerance or (_MESH_TOLERANCE if is_mesh else _TOLERANCE)
+
+    def improve(
+        self, program: Program, start: Point, scales: Array, box: Box, state: DriverState
+    ) -> tuple[Point, bool]:
+        fresh = _Asymptotes(
+            reach=np.full(len(start.z), _FIRST_REACH),
+            step=np.zeros(len(start.z)),
+            weights=np.ones(len(scales) - 1),
+            scales=scales,
+        )
+        own = state.remembered(self.name, fresh)
+        scales = own.scales
+        point = start
+        precision = self.precision_for(program)
+        most = self.max_iterations if program.final else self.stage_iterations
+        while state.iterations < most and not own.settled:
+            step, own.weights = _subproblem(point, scales, own.reach, self.move, box, own.weights)
+            allowed = violation(point.values, scales) + _SETBACK
+            for _ in range(_HALVINGS):
+                trial = program(point.z + step)
+                if trial.defined and violation(trial.values, scales) < allowed:
+                    break
+                step = step / 2
+                own.reach = own.reach * _NARROW
+            else:
+                break
+            turn = step * own.step
+            change = np.select([turn > 0, turn < 0], [_WIDEN, _NARROW], 1.0)
+            own.reach = (own.reach * change).clip(*_REACHES)
+            own.step = step
+            own.costs = [*own.costs[-_WINDOW:], float(trial.values[0])]
+            point = trial
+            state.z = trial.z
+            state.iterations += 1
+
+            steady = _WINDOW * precision * scales[0]
+            is_steady = len(own.costs) > _WINDOW and np.ptp(own.costs) < steady
+            is_stuck = (own.weights >= _PRICE).any() and np.abs(step).max() < _NO_STEP
+            is_feasible = violation(point.values, scales) < precision
+            own.settled = bool(is_steady and (is_feasible or is_stuck))
+            program.on_iterate(point)
+        state.forget(self.name)
+        return point, own.settled
+
+
+def _subproblem(
+    point: Point, scales: Array, reach: Array, move: float, box: Box, guess: Array
+) -> tuple[Array, Array]:
+    """The step, with asymptotes at ±`reach` from the point, and the multipliers."""
+    signs = np.r_[1, -np.ones(len(scales) - 1)] / scales  # the constraints as f ≤ 0
+    values = point.values * signs
+    slopes = point.jacobian * signs[:, None]
+    convex = _CONVEXITY * np.abs(slopes) + _LEAST_CONVEXITY / len(reach)
+    p = (slopes.clip(0) + convex) * reach**2
+    q = ((-slopes).clip(0) + convex) * reach**2
+    constant = values - ((p + q) / reach).sum(1)
+    longest = np.minimum(_CLEARANCE * reach, move)
+    low = np.maximum(box[0] - point.z, -longest)
+    high = np.minimum(box[1] - point.z, longest)
+
+    def dual(weights: Array) -> tuple[float, Array, Array, Array]:
+        """Its value, gradient and negated Hessian, and the step behind them."""
+        up, down = (np.einsum("i,ij", np.r_[1, weights], part) for part in (p, q))
+        ratio = np.sqrt(down / up)
+        free = reach * (ratio - 1) / (ratio + 1)
+        step = np.clip(free, low, high)
+        above = 1 / (reach - step)
+        below = 1 / (reach + step)
+        model = constant + np.einsum("ij,j", p, above) + np.einsum("ij,j", q, below)
+        slope = p[1:] * above**2 - q[1:] * below**2
+        curvature = 2 * up * above**2 * above + 2 * down * below**2 * below
+        give = np.where(free == step, 1 / curvature, 0.0)
+        return (
+            model[0] - values[0] + weights @ model[1:],
+            model[1:],
+            np.einsum("ik,jk", slope * give, slope),
+            step,
+        )
+
+    # A damped Newton method. (SciPy's would wake a pool of BLAS threads that then hinders torch's.)
+    (value, gradient, hessian, step) = dual(guess)
+    damping = _FIRST_DAMPING
+    for _ in range(_NEWTON_STEPS):
+        open_ = np.where(gradient > 0, guess < _PRICE, guess > 0)
+        if np.abs(gradient[open_]).max(initial=0.0) < _DUAL_TOLERANCE or damping > _MOST_DAMPING:
+            break
+        trial = guess.copy()
+        lift = damping * np.abs(gradient[open_]).max() * np.eye(open_.sum())
+        trial[open_] += np.linalg.solve(
+            hessian[open_][:, open_] + lift + 1e-14 * np.sign(lift), gradient[open_]
+        )
+        found = dual(trial.clip(0, _PRICE))
+        if found[0] >= value - 1e-15:
+            guess = trial.clip(0, _PRICE)
+            (value, gradient, hessian, step) = found
+            damping = damping / 4
+        else:
+            damping = max(8 * damping, _DAMPING_AFTER_FAILURE)
+    return step, guess

@@ -1,0 +1,1 @@
+"""The methods of `optimize`, one to a file or a folder."""

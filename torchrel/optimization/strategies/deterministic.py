@@ -1,0 +1,89 @@
+"""The safety-factor design."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrel.analysis.first_order.surfaces import Array, Index
+from torchrel.engine.instance import Instance
+from torchrel.optimization.drivers.driver import Solution
+from torchrel.optimization.run import Run, Strategy
+from torchrel.optimization.strategies.corrected.descent import (
+    Composite,
+    Descent,
+    Designs,
+    first_curvature,
+)
+from torchrel.optimization.strategies.corrected.planes import knees_of, relative_margins
+
+_FEW_MODES = 12
+_TYPICAL_SCATTER = 0.15  # of ln(capacity/response), which makes a margin about a β
+_PRECISION = 1e-5  # of the cost
+
+
+class Deterministic(Strategy):
+    """Every mode holds at the mean inputs: safety factor × response ≤ knockdown × mean capacity.
+
+    The factors are the problem's `safety_factor` and `knockdown`. It ignores the targets, which
+    the check then judges.
+    """
+
+    name = "deterministic"
+    needs_targets = False
+
+    def solve(self, run: Run, z: Array) -> Array:
+        if not run.study.statement.has_factors:
+            run.note("The problem states no safety_factor or knockdown, so both are 1.")
+        return run.accept(factored_design(run, z, recorded=True))
+
+
+def factored_design(run: Run, z: Array, recorded: bool = False) -> Solution:
+    return run.minimize(
+        lambda instance, _: factored_margins(instance), z, recorded=recorded, nearly_linear=True
+    )
+
+
+def quick_factored_design(run: Run, z: Array) -> Solution:
+    """The same for a start, in a tenth of the designs where the modes are many."""
+    is_small = len(run.goals.modes) <= _FEW_MODES and len(z) <= _FEW_MODES
+    if is_small or not run.has_default_driver:
+        return factored_design(run, z)
+    knees = knees_of(run.first)
+
+    def margins(instance: Instance, modes: Index) -> Tensor:
+        scaled = relative_margins(*_factored_sides(instance), instance.study.tensor(knees))
+        return scaled[modes.tolist()] / _TYPICAL_SCATTER
+
+    count = len(knees)
+    eye = np.eye(count)
+    limits = Composite(count, margins, lambda values: (values, eye), costs_a_run_each=False)
+    descent = Descent(run, Designs(run), limits, np.zeros(len(z)), _PRECISION)
+    reached = descent.from_(z, (run.space.low, run.space.high), first_curvature(len(z)))
+    if reached is None or not reached.is_feasible:
+        return factored_design(run, z if reached is None else reached.z)
+    return Solution(reached.z, reached.cost, abs(reached.cost), _PRECISION * abs(reached.cost))
+
+
+def factored_margins(instance: Instance) -> Tensor:
+    capacity, demand = _factored_sides(instance)
+    return capacity - demand
+
+
+def _factored_sides(instance: Instance) -> tuple[Tensor, Tensor]:
+    """The factors act on magnitudes, so they err on the safe side of negative values too."""
+    problem = instance.study.problem
+    response = instance.nominal_response()
+    capacity = instance.nominal_capacity()
+    demand = response + (_by_mode(instance, problem.safety_factor) - 1) * response.abs()
+    return capacity - (1 - _by_mode(instance, problem.knockdown)) * capacity.abs(), demand
+
+
+def _by_mode(instance: Instance, factor: float | Mapping[str, float] | None) -> Tensor:
+    factors = torch.ones(len(instance.modes), dtype=torch.float64, device=instance.device)
+    if not isinstance(factor, Mapping):
+        return factors * (factor or 1.0)
+    for name, value in factor.items():
+        factors[instance.modes.numbers(name)] = value
+    return factors

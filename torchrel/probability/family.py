@@ -1,0 +1,71 @@
+"""Marginals that take their mean and scatter, or else their own parameters."""
+
+import inspect
+from typing import Any, ClassVar
+
+import numpy as np
+from torch import Tensor
+
+from torchrel.checks import finite_tensor, positive_tensor, require, suggest
+from torchrel.errors import ArgumentError, InputError
+from torchrel.probability.marginal import Marginal
+
+_MOMENTS = ("mean", "std", "cov")
+
+
+class Family(Marginal):
+    """It takes `mean=` with `std=` or `cov=`, or all of its `parameters`, by name."""
+
+    parameters: ClassVar[tuple[str, ...]] = ()
+    has_positive_mean: ClassVar[bool] = False
+    __signature__: ClassVar[inspect.Signature | None]
+
+    def __init_subclass__(cls) -> None:
+        """Let `help` and editors show the names."""
+        _, *own = inspect.signature(cls.__init__).parameters.values()
+        cls.__signature__ = None
+        if any(parameter.kind is parameter.VAR_KEYWORD for parameter in own):
+            keyword = inspect.Parameter.KEYWORD_ONLY
+            named = [inspect.Parameter(k, keyword, default=None) for k in _MOMENTS + cls.parameters]
+            cls.__signature__ = inspect.Signature(named + [p for p in own if p.kind is keyword])
+
+    def __init__(self, *unnamed: Any, **given: Any) -> None:
+        family = type(self).__name__
+        known = _MOMENTS + self.parameters
+        for name in given.keys() - known:
+            raise ArgumentError(f"{family} has no argument {name!r}; {suggest(name, known)}")
+        if unnamed:
+            raise ArgumentError(f"{family}: give these by name: {', '.join(known)}")
+        given = {name: value for name, value in given.items() if value is not None}
+        if self.parameters and given.keys() == set(self.parameters):
+            self._take_parameters(**given)
+        elif given.keys() in ({"mean", "std"}, {"mean", "cov"}):
+            self._take_moments(*self._mean_and_std(given))
+        else:
+            own = " with ".join(f"{name}=" for name in self.parameters)
+            other = f", or {own}" if own else ""
+            raise ArgumentError(f"{family} takes mean= with one of std= and cov={other}")
+
+    def _take_parameters(self, *args: Any, **kwargs: Any) -> None:
+        raise NotImplementedError
+
+    def _take_moments(self, mean: Tensor, std: Tensor) -> None:
+        raise NotImplementedError
+
+    def _mean_and_std(self, given: dict[str, Any]) -> tuple[Tensor, Tensor]:
+        family = type(self).__name__
+        checked = positive_tensor if self.has_positive_mean else finite_tensor
+        mean = checked(given["mean"], f"the mean of {family}")
+        name = "std" if "std" in given else "cov"
+        spread = positive_tensor(given[name], f"the {name} of {family}")
+        try:
+            np.broadcast_shapes(mean.shape, spread.shape)
+        except ValueError:
+            raise InputError(f"the mean and the {name} of {family} must have one length") from None
+        device = spread.device if mean.is_cpu else mean.device
+        mean = mean.to(device)
+        spread = spread.to(device)
+        if name == "std":
+            return mean, spread
+        require(mean != 0, f"{family} with cov= needs std= instead, or a mean other than 0", mean)
+        return mean, spread * mean.abs()
