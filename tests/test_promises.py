@@ -16,7 +16,16 @@ import torchrel as tr
 ROOT = Path(__file__).parents[1]
 STORED = ROOT / "tests/stored"
 LAYERS = [
-    *("files", "probability", "model", "outside", "engine", "analysis", "optimization"),
+    *(
+        "files",
+        "probability",
+        "model",
+        "outside",
+        "engine",
+        "surrogates",
+        "analysis",
+        "optimization",
+    ),
     *("structures", "report", "papers", "cli"),
 ]
 

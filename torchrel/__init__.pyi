@@ -4,6 +4,7 @@ from . import extend as extend
 from . import problems as problems
 from . import report as report
 from . import structures as structures
+from .analysis.active.estimator import Active as Active
 from .analysis.api import analyze as analyze
 from .analysis.auto import Auto as Auto
 from .analysis.first_order.form import Form as Form
@@ -78,5 +79,6 @@ from .probability.numerical import Beta as Beta
 from .probability.numerical import Gamma as Gamma
 from .probability.numerical import SciPy as SciPy
 from .probability.truncated import Truncated as Truncated
+from .surrogates.surrogate import Surrogate as Surrogate
 
 __version__: str

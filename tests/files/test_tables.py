@@ -8,7 +8,7 @@ import pytest
 from torchrel.problems.ten_bar import TRUSS
 
 import torchrel as tr
-from torchrel import sheets
+from torchrel.files import sheets
 from torchrel.files.tables import DataTable, write_csv
 
 VALUES = [1512.5, 498.25, -3.0]

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from torchrel.analysis.active.estimator import Active
 from torchrel.analysis.auto import Auto
 from torchrel.analysis.estimator import Estimator, findings_of
 from torchrel.analysis.first_order.form import Form
@@ -27,7 +28,7 @@ from torchrel.settings import choose
 
 METHODS: dict[str, type[Estimator]] = {
     method.name: method
-    for method in (Auto, MonteCarlo, Conditional, Separable, Form, Sorm, Importance, Subset)
+    for method in (Auto, MonteCarlo, Conditional, Separable, Form, Sorm, Importance, Subset, Active)
 }
 
 

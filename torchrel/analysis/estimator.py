@@ -18,6 +18,7 @@ from torchrel.engine.instance import Instance
 from torchrel.errors import InputError
 from torchrel.probability.streams import REPLICATES, Key
 from torchrel.settings import Settings
+from torchrel.surrogates.surrogate import Surrogate
 
 LEAST_SAMPLES = 2 * REPLICATES
 
@@ -41,6 +42,7 @@ class Findings:
     is_remote: bool = False
     """Whether a search found the system's failure to be absurdly rare, or impossible."""
     design_points: tuple[DesignPoint, ...] = ()
+    surrogate: Surrogate | None = None
     diagnostics: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 

@@ -15,6 +15,7 @@ from torchrel.errors import GradientError
 from torchrel.files.storage import Storable
 from torchrel.model.modes import entry_labels
 from torchrel.probability.special import beta_of
+from torchrel.surrogates.surrogate import Surrogate
 
 _LEADING = 4  # inputs shown for a design point
 _LEAST_IMPORTANCE = 0.005  # which would be printed as 0%
@@ -185,6 +186,12 @@ class Analysis(Estimate, Storable):
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
+    _surrogate: Surrogate | None = None
+
+    @property
+    def surrogate(self) -> Surrogate | None:
+        """That of method "active". It is not saved with the result, but has a `save` of its own."""
+        return self._surrogate
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "modes", ByMode(self.modes))

@@ -153,4 +153,5 @@ def assemble(
             *run_notes(counts),
         ),
         settings=settings,
+        _surrogate=found.surrogate,
     )

@@ -15,6 +15,8 @@ class Effort:
     optimization_budget: int | None
     trial_budget: int
     """For each design that is tried when an optimization is stuck."""
+    check_budget: int
+    """The most for the check of an optimum."""
     assessment_error: float
     """The relative error in a target's probability that an optimum is sampled to."""
     slope_samples: int
@@ -32,6 +34,7 @@ CHEAP = Effort(
     analysis_budget=2**24,
     optimization_budget=None,
     trial_budget=2**18,
+    check_budget=2**22,
     assessment_error=0.003,
     slope_samples=2**12,
     cost_tolerance=1e-4,
@@ -45,6 +48,7 @@ DEAR = Effort(
     analysis_budget=4096,
     optimization_budget=20_000,
     trial_budget=512,
+    check_budget=1024,
     assessment_error=0.03,
     slope_samples=64,
     cost_tolerance=5e-4,

@@ -8,20 +8,21 @@ import copy
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchrel.checks import irregular, is_in_vmap
+from torchrel.checks import irregular, is_in_vmap, real_tensor
 from torchrel.engine.effort import CHEAP, DEAR
 from torchrel.engine.inputs import Inputs
 from torchrel.engine.outputs import Layout, discover, named_tensors
 from torchrel.errors import ModelError, PrecisionError
 from torchrel.footprint import Footprint
 from torchrel.model.counts import Counts
+from torchrel.model.functions import Batching
 from torchrel.model.problem import Statement
 from torchrel.progress import Progress
 
@@ -60,7 +61,10 @@ class Evaluator:
         self.is_dear = statement.is_dear
         self.effort = DEAR if self.is_dear else CHEAP
         self.takes_differences = statement.is_outside
+        self.gives_gradients = statement.outside is None or statement.outside.gives_gradients
         self.compile_failure: str | None = None
+        self.first_run: tuple[dict[str, Any], Tensor] | None = None
+        """Of a dear outside model: the inputs and the responses that showed its modes."""
 
     def for_statement(self, statement: Statement) -> "Evaluator":
         """For a variant of the problem with the same modes, on the same account."""
@@ -85,6 +89,19 @@ class Evaluator:
             return self.effort.probe_samples + _SINGLE_PROBES
         return outside.uncounted_runs
 
+    @functools.cached_property
+    def workers(self) -> int:
+        """How many runs can be made at a time."""
+        outside = self._statement.outside
+        return 1 if outside is None else outside.workers()
+
+    def stored_runs(self) -> list[tuple[dict[str, Any], list[float]]]:
+        """The inputs and the responses that a journal holds. Reading them costs no run."""
+        outside = self._statement.outside
+        sign = 1 if self._statement.separates else -1
+        stored = [] if outside is None else outside.stored_runs()
+        return [(inputs, [sign * value for value in outputs]) for inputs, outputs in stored]
+
     def layout(self, at: Callable[[], AtDesign]) -> Layout:
         """The modes, which are learnt from a few samples, once for a problem."""
         statement = self._statement
@@ -106,13 +123,17 @@ class Evaluator:
             else:
                 u = irregular(count * at.inputs.dims, self._device)
                 x = at.inputs.from_normal(u.reshape(count, at.inputs.dims))
+            shown = []
+
+            def run(samples: slice) -> dict[str, Tensor]:
+                shown.append(self._outputs(at, _part(x, samples)))
+                return shown[-1]
+
             with Footprint() as footprint:
-                layout = discover(
-                    lambda samples: self._outputs(at, _part(x, samples)),
-                    count,
-                    self._statement.model.role,
-                )
+                layout = discover(run, count, self._statement.model.role)
         layout.footprint = footprint
+        if count == 1 and self.takes_differences:
+            self.first_run = ({**at.known, **x}, self._signed(layout.stack(shown[0], 1)))
         return layout
 
     def respond(self, at: AtDesign, x: Sample, count: int, compiled: bool = False) -> Tensor:
@@ -130,6 +151,19 @@ class Evaluator:
             for first in range(0, count, size)
         ]
         return torch.cat(parts, 1)
+
+    def respond_at_each(self, ats: Sequence[AtDesign], x: Sample) -> Tensor:
+        """For samples that each have a design of their own. An executor gets them together."""
+        first = ats[0]
+        if all(at.known is first.known for at in ats):
+            return self.respond(first, x, len(ats))
+        if not self.takes_differences:
+            each = [self.respond(at, _part(x, slice(n, n + 1)), 1) for n, at in enumerate(ats)]
+            return torch.cat(each, 1)
+        names = [name for name in first.known if self._statement.model.takes(name)]
+        known = {name: real_tensor([at.known[name] for at in ats], name) for name in names}
+        outputs = self._outputs(AtDesign(known, first.inputs), x, names)
+        return self._signed(self.layout(lambda: first).stack(outputs, len(ats)))
 
     def respond_far_out(self, at: AtDesign, x: Sample, count: int) -> Tensor:
         """`respond` for inputs that a method has chosen, and that may be all but impossible.
@@ -165,7 +199,9 @@ class Evaluator:
 
     def _responses(self, at: AtDesign, x: Sample, count: int) -> Tensor:
         assert self._layout is not None
-        outputs = self._layout.stack(self._outputs(at, x), count)
+        return self._signed(self._layout.stack(self._outputs(at, x), count))
+
+    def _signed(self, outputs: Tensor) -> Tensor:
         return outputs if self._statement.separates else -outputs
 
     @functools.cached_property
@@ -181,13 +217,13 @@ class Evaluator:
                 self.compile_failure = str(error).strip().partition("\n")[0][:120]
         return self._responses(at, x, count)
 
-    def _outputs(self, at: AtDesign, x: Sample) -> dict[str, Tensor]:
+    def _outputs(self, at: AtDesign, x: Sample, designs: Collection[str] = ()) -> dict[str, Tensor]:
         model = self._statement.model
         values = {**at.known, **x}
         if self._dtype != torch.float64:
             values = {k: _lowered(v, self._dtype) for k, v in values.items() if model.takes(k)}
-        spreads = at.inputs.spreads if self.takes_differences else None
-        returned = model(values, self.counts, spreads)
+        batching = Batching(at.inputs.spreads, designs) if self.takes_differences else None
+        returned = model(values, self.counts, batching)
         return named_tensors(returned, model.role, self._statement.lone_mode, self._device)
 
 

@@ -110,6 +110,11 @@ class Inputs:
                 log_density = log_density + coupling.log_density(self._joined(scores, names))
         return self._completed(values, len(u)), log_density
 
+    def scores_of_means(self) -> Tensor:
+        """Each input's mean as a normal score, [1, dims]."""
+        scores = [m.to_normal(centre(m, self.device)).reshape(-1) for m in self.marginals.values()]
+        return torch.cat(scores)[None].nan_to_num(0.0, 0.0, 0.0)
+
     def nominal(self) -> dict[str, Tensor]:
         """One sample, at the means."""
         return self._completed(

@@ -1,8 +1,9 @@
 """A problem at one design."""
 
+import copy
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -78,9 +79,25 @@ class Instance:
         if not self.evaluator.takes_differences:
             self.warm()
             return self
-        if not any(value.requires_grad for value in self.design.values()):
+        return self.detached()
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether a gradient in the design is wanted."""
+        return any(value.requires_grad for value in self.design.values())
+
+    def detached(self) -> "Instance":
+        if not self.has_gradient:
             return self
         return Instance(self.study, {name: value.detach() for name, value in self.design.items()})
+
+    def in_study(self, study: "Study") -> "Instance":
+        """The same design and marginals, in a study whose model stands in for this one's."""
+        self.warm()
+        other = copy.copy(self)
+        other.study = study
+        other.statement = study.statement
+        return other
 
     def call(self, function: NamedFunction, **more: Any) -> Any:
         """A function of the design. `prepare` runs only if the function needs it."""
@@ -157,6 +174,15 @@ class Instance:
     def respond_far_out(self, x: Sample, count: int) -> Tensor:
         """`respond`, with NaN for the samples at which the model raises."""
         return self._altered(self.evaluator.respond_far_out(self._at_design(), x, count))
+
+    def respond_at_each(self, instances: Sequence["Instance"], x: Sample) -> Tensor:
+        """`checked`, for one sample at each of these designs."""
+        response = self.evaluator.respond_at_each([at._at_design() for at in instances], x)
+        undefined = response.isnan().any(0)
+        if undefined.any():
+            first = int(undefined.nonzero()[0])
+            raise instances[first].nan_error(int(undefined.sum()), len(instances), x, first)
+        return response
 
     def checked(self, x: Sample, count: int) -> Tensor:
         """`respond`, raising at NaN."""

@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -23,16 +23,31 @@ _ONE_SAMPLE = (
 )
 
 
+@dataclass(frozen=True)
+class Batching:
+    """Which inputs of an outside model have a sample axis."""
+
+    spreads: Mapping[str, Tensor] = field(default_factory=dict)
+    """The random ones, with their standard deviations."""
+    designs: Collection[str] = ()
+    """The others, where each run has a design of its own."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class OutsideModel:
     """What the library needs of a model that torch cannot see into."""
 
     signature: inspect.Signature
-    evaluate: Callable[[Mapping[str, Any], Mapping[str, Tensor], str, Counts], Any]
-    """From the inputs, the deviations of those with a sample axis, its role and the account.
+    evaluate: Callable[[Mapping[str, Any], Batching, str, Counts], Any]
+    """From the inputs, how they are batched, the model's role and the account.
 
     It asks that account before every run, and keeps to its chunk size.
     """
+    stored_runs: Callable[[], list[tuple[dict[str, Any], list[float]]]]
+    """The journal's inputs by name, each with its outputs side by side."""
+    workers: Callable[[], int]
+    """How many runs it can make at a time."""
+    gives_gradients: bool
     is_dear: bool
     counts_failed_runs: bool
     """Whether a failed run counts as a failure of every mode."""
@@ -83,13 +98,12 @@ class NamedFunction:
         self,
         available: Mapping[str, Any],
         counts: Counts,
-        spreads: Mapping[str, Tensor] | None = None,
+        batching: Batching | None = None,
     ) -> Any:
-        """An outside model needs the `spreads`: the standard deviation of each sampled input."""
         self.check_names(available)
         inputs = {name: value for name, value in available.items() if self.takes(name)}
         if self.outside is not None:
-            return self.outside.evaluate(inputs, spreads or {}, self.role, counts)
+            return self.outside.evaluate(inputs, batching or Batching(), self.role, counts)
         assert callable(self.function)
         watch = (
             not self._gradient_checked

@@ -50,6 +50,7 @@ class Problem:
         view: a function of the design that gives a `structures.Mesh` to draw and export. It may
             also ask for `risk`, the failure probabilities by mode.
         chunk: the most samples to give the model at once, for a model that needs much memory.
+        dear: whether runs of the model are few and precious, as a `BlackBox`'s are by default.
         name: the title of results and reports.
     """
 
@@ -69,6 +70,7 @@ class Problem:
     continuation: Mapping[str, Sequence[float]] = field(default_factory=dict)
     view: Callable[..., Any] | None = None
     chunk: int | None = None
+    dear: bool = False
     name: str = "problem"
 
     def __post_init__(self) -> None:
@@ -164,7 +166,7 @@ class Statement:
 
     @property
     def is_dear(self) -> bool:
-        return self.outside is not None and self.outside.is_dear
+        return bool(self.problem.dear) or (self.outside is not None and self.outside.is_dear)
 
     @property
     def counts_failed_runs(self) -> bool:

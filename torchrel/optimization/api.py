@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchrel.analysis.active.estimator import Active
 from torchrel.analysis.api import as_estimator, require_same_on_ranks
 from torchrel.analysis.auto import Auto
 from torchrel.analysis.estimator import Estimator
@@ -21,6 +22,7 @@ from torchrel.optimization.conclusion import Checks, finished, unfinished
 from torchrel.optimization.feasibility import search_for_feasible
 from torchrel.optimization.result import Optimum
 from torchrel.optimization.run import Run, Strategy, StuckError
+from torchrel.optimization.strategies.active import ActiveStrategy
 from torchrel.optimization.strategies.assessor import AssessingStrategy, baseline_probabilities
 from torchrel.optimization.strategies.auto import AutoStrategy
 from torchrel.optimization.strategies.corrected.strategy import SoraCorrected
@@ -41,14 +43,14 @@ from torchrel.optimization.strategies.psf import Psf
 from torchrel.optimization.strategies.ria import Ria
 from torchrel.optimization.strategies.sampling import Sampling
 from torchrel.progress import Progress, reporting
-from torchrel.settings import choose
+from torchrel.settings import changed_fields, choose
 
 STRATEGIES: dict[str, type[Strategy]] = {
     strategy.name: strategy
     for strategy in (
         *(AutoStrategy, Deterministic, Sampling),
         *(Ecard, EcardScale, EcardCharacteristic, EcardCorrected),
-        *(Ria, Pma, Sora, SoraCorrected, SingleLoop, Psf, Esd),
+        *(Ria, Pma, Sora, SoraCorrected, SingleLoop, Psf, Esd, ActiveStrategy),
     )
 }
 
@@ -56,7 +58,7 @@ STRATEGIES: dict[str, type[Strategy]] = {
 @strict
 def optimize(
     problem: Problem,
-    method: str | Strategy = "auto",
+    method: str | Strategy | Active = "auto",
     *,
     start: Mapping[str, Any] | None = None,
     seed: int = 0,
@@ -84,6 +86,8 @@ def optimize(
         ConvergenceError: if the search does not converge or the targets cannot be reached.
         Interrupted: on Ctrl-C. Both carry the result so far as `partial`.
     """
+    if isinstance(method, Active):  # one name serves both calls
+        method = ActiveStrategy(**changed_fields(method))
     asked = choose(method, settings, STRATEGIES, Strategy)
     checker = None if isinstance(check, bool) else as_estimator(check, {})
     if resume and checkpoint is None:
@@ -107,7 +111,9 @@ def optimize(
             z = _search_or_explain(run, asked, strategy)
             checks = None
             if check:
-                checks = Checks.default(run) if checker is None else Checks.by(checker, run)
+                checks = (
+                    Checks.default(run, strategy) if checker is None else Checks.by(checker, run)
+                )
             return finished(run, asked, strategy, z, checks)
         except ConvergenceError as error:
             error.partial = unfinished(run, asked, strategy, str(error))
@@ -159,6 +165,10 @@ def _search(run: Run, strategy: Strategy) -> Array:
             )
         return found
 
+    if strategy.finds_own_start:
+        z = run.staged("search", solved, run.space.start)
+        run.take_baseline_targets()
+        return z
     if strategy.needs_targets:
         z = run.staged("start", lambda z: _sound_start(run, z), run.space.start)
         _settle_targets(run, strategy, z)
@@ -189,11 +199,10 @@ def _sound_start(run: Run, z: Array) -> Array:
 
 
 def _settle_targets(run: Run, strategy: Strategy, z: Array) -> None:
-    """Give the targets that are like the safety-factor design z its probabilities."""
-    if any(limit.pf is None for limit in run.goals.limits):
-        if run.state.baseline_pf is None:
-            estimator = strategy.estimator if isinstance(strategy, AssessingStrategy) else Auto()
-            with torch.no_grad():
-                run.state.baseline_pf = baseline_probabilities(run, estimator, run.instance(z))
-        run.goals = run.goals.with_limits(dict(enumerate(run.state.baseline_pf)))
+    """z is the safety-factor design, if any target is to be like it."""
+    if any(limit.pf is None for limit in run.goals.limits) and run.state.baseline_pf is None:
+        estimator = strategy.estimator if isinstance(strategy, AssessingStrategy) else Auto()
+        with torch.no_grad():
+            run.state.baseline_pf = baseline_probabilities(run, estimator, run.instance(z))
+    run.take_baseline_targets()
     run.save()

@@ -13,6 +13,7 @@ from torchrel.analysis.first_order.surfaces import Array
 from torchrel.analysis.result import Analysis
 from torchrel.analysis.sampling.simulation import DEFAULT_ERROR
 from torchrel.analysis.verdicts import assemble, run_notes, settings_of
+from torchrel.engine.effort import DEAR
 from torchrel.engine.instance import Instance
 from torchrel.model.modes import entry_labels
 from torchrel.optimization.derivatives import by_rows
@@ -20,7 +21,7 @@ from torchrel.optimization.result import BROKEN, NONE_ACTIVE, Baseline, Optimum
 from torchrel.optimization.run import Run, Strategy
 from torchrel.optimization.strategies.assessor import FINEST, fine_budget, fine_error
 
-_DEAR_CHECK = Auto(rel_error=0.04, max_evaluations=1024)
+_DEAR_CHECK = Auto(rel_error=0.04, max_evaluations=DEAR.check_budget)
 _INACTIVE = 0.5  # of its target; an active probability is within a few percent of it
 _ROUNDING = 2e-3  # a step in the design's coordinates: twice the roughest driver's tolerance
 _NAMED = 6  # broken constraints
@@ -33,7 +34,9 @@ class Checks:
     """Of the safety-factor design, on which no verdict rests."""
 
     @staticmethod
-    def default(run: Run) -> "Checks":
+    def default(run: Run, strategy: Strategy) -> "Checks":
+        if own := strategy.default_check(run):
+            return Checks(own, None)
         if not run.effort.explores:
             return Checks(_DEAR_CHECK, None)
         budget = fine_budget(run.first)

@@ -76,6 +76,8 @@ class Strategy(Settings):
     """Or else it designs by the safety factors, and the targets are only checked."""
     is_automatic: ClassVar[bool] = False
     """Whether it may hand over to another strategy when it is stuck."""
+    finds_own_start: ClassVar[bool] = False
+    """Or else it is given the safety-factor design, and the targets that are like that."""
     caveat: ClassVar[str] = ""
     """A note for every optimum that it converges on."""
 
@@ -92,6 +94,10 @@ class Strategy(Settings):
     def solve(self, run: "Run", z: Array) -> Array:
         """The optimum, from the start z. What must survive a stop goes in `run.remembered`."""
         raise NotImplementedError(f"{type(self).__name__} must define solve")
+
+    def default_check(self, run: "Run") -> Estimator | None:
+        """The estimator that suits its optimum, if the usual one does not."""
+        return None
 
 
 @dataclass
@@ -156,6 +162,11 @@ class Run:
         """Add a line to the result's notes."""
         if text not in self.state.notes:
             self.state.notes.append(text)
+
+    def take_baseline_targets(self) -> None:
+        """Give the targets that are like the safety-factor design its probabilities."""
+        if self.state.baseline_pf is not None:
+            self.goals = self.goals.with_limits(dict(enumerate(self.state.baseline_pf)))
 
     def assess(self, instance: Instance, estimator: str | Estimator = "auto") -> Findings:
         """A full reliability analysis, with the same key at every design."""

@@ -6,14 +6,13 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from torch import Tensor
-
 from torchrel.checks import between, one_of, real_tensor, strict, whole_number
 from torchrel.errors import ArgumentError, InputError
 from torchrel.files.storage import FilePath
 from torchrel.model.counts import Counts
-from torchrel.model.functions import Outside, OutsideModel
+from torchrel.model.functions import Batching, Outside, OutsideModel
 from torchrel.outside.calls import Call, PlainModel
+from torchrel.outside.executors import workers_of
 from torchrel.outside.external import ExternalProgram
 from torchrel.outside.runs import Runner
 
@@ -84,6 +83,9 @@ class BlackBox(Outside):
         self._model = OutsideModel(
             signature=inspect.signature(fn),
             evaluate=functools.partial(_evaluate, model),
+            stored_runs=model.stored_runs,
+            workers=functools.partial(workers_of, executor),
+            gives_gradients=gradient is not None,
             is_dear=not vectorized if dear is None else dear,
             counts_failed_runs=runner.tolerant,
             uncounted_runs=1 if runner.checks_journal else 0,
@@ -93,7 +95,7 @@ class BlackBox(Outside):
 def _evaluate(
     model: PlainModel,
     inputs: Mapping[str, Any],
-    spreads: Mapping[str, Tensor],
+    batching: Batching,
     role: str,
     counts: Counts,
 ) -> Any:
@@ -103,4 +105,4 @@ def _evaluate(
         name: real_tensor(value, f"{name}, an input of a BlackBox,")
         for name, value in inputs.items()
     }
-    return Call(model, tensors, spreads, role, counts).outputs()
+    return Call(model, tensors, batching, role, counts).outputs()

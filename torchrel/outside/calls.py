@@ -11,9 +11,10 @@ from torch import Tensor
 
 from torchrel.errors import ModelError
 from torchrel.model.counts import Counts
+from torchrel.model.functions import Batching
 from torchrel.outside.attempts import UNNAMED, Row, as_outputs, explain, failure, within
 from torchrel.outside.executors import Batch, submit
-from torchrel.outside.journal import Outcome
+from torchrel.outside.journal import Journal, Outcome
 from torchrel.outside.runs import Runner
 
 FAILED = 1e30
@@ -33,18 +34,24 @@ class PlainModel:
     runner: Runner
     output_shapes: Shapes | None = None
 
+    def stored_runs(self) -> list[tuple[Row, list[float]]]:
+        """The journal's runs that succeeded, once a run has shown the outputs and checked it."""
+        if not self.runner.journal or self.output_shapes is None:
+            return []
+        with Journal.open(self.runner.journal, self.runner.version) as journal:
+            stored = journal.succeeded("value")
+        names = list(self.output_shapes)
+        return [(x, np.hstack([np.ravel(y[k]) for k in names]).tolist()) for x, y in stored]
+
 
 class Call:
-    """The inputs form a matrix, with a row for each run and a column for each number.
-
-    Those in `spreads`, which holds their standard deviations, have a sample axis.
-    """
+    """The inputs form a matrix, with a row for each run and a column for each number."""
 
     def __init__(
         self,
         model: PlainModel,
         inputs: Mapping[str, Tensor],
-        spreads: Mapping[str, Tensor],
+        batching: Batching,
         role: str,
         counts: Counts,
     ) -> None:
@@ -52,9 +59,11 @@ class Call:
         self._inputs = inputs
         self._role = role
         self._counts = counts
+        spreads = batching.spreads
         self._sampled = [name for name in inputs if name in spreads]
+        self._batched = [name for name in inputs if name in spreads or name in batching.designs]
         self._shapes = {
-            name: tuple(value.shape[1:] if name in spreads else value.shape)
+            name: tuple(value.shape[1:] if name in self._batched else value.shape)
             for name, value in inputs.items()
         }
         needs_gradient = [value.requires_grad for value in inputs.values()]
@@ -70,7 +79,7 @@ class Call:
         """A tensor, or a dict of them, that autograd can follow."""
         flat = _Derivative.apply(self, 0, self._matrix(), {})
         shapes = self._output_shapes
-        samples = (len(flat),) if self._sampled else ()
+        samples = (len(flat),) if self._batched else ()
         parts = zip(shapes.items(), flat.split(_sizes(shapes), dim=1), strict=True)
         named = {name: part.reshape((*samples, *shape)) for (name, shape), part in parts}
         return named.get(UNNAMED, named)
@@ -82,7 +91,7 @@ class Call:
 
     def _matrix(self) -> Tensor:
         inputs = self._inputs
-        count = len(inputs[self._sampled[0]]) if self._sampled else 1
+        count = len(inputs[self._batched[0]]) if self._batched else 1
         device = next((value.device for value in inputs.values() if not value.is_cpu), "cpu")
         blocks = [
             value.to(device).expand(count, *self._shapes[name]).reshape(count, -1)

@@ -15,6 +15,7 @@ Batch = list[tuple[int, Outcome]]
 
 _QUEUED = 512  # runs at a time, for an executor that can cancel just those that have not begun
 _UNKNOWN_WORKERS = 32
+_USUAL_WORKERS = 4  # of an executor that does not say
 _POLL = 0.2  # seconds between looks at whether the executor is still there
 
 
@@ -25,6 +26,19 @@ def submit(executor: futures.Executor, *call: Any) -> futures.Future[Any]:
         if "pickle" in f"{type(error)} {error}".lower() or "serialize" in str(error):
             raise _unsendable() from error
         raise _closed(str(error).partition("\n")[0][:100]) from error
+
+
+def workers_of(executor: futures.Executor | None) -> int:
+    """How many runs it makes at a time, as far as it tells."""
+    if executor is None:
+        return 1
+    client = getattr(executor, "_client", None)
+    if client is None:
+        return int(getattr(executor, "_max_workers", None) or _USUAL_WORKERS)
+    try:
+        return max(int(sum(client.nthreads().values())), 1)
+    except Exception:  # a closed client, which the first run will name
+        return 1
 
 
 def outcomes(
@@ -98,10 +112,7 @@ class _Flight:
     def _window(self) -> int:
         if self._can_cancel:
             return _QUEUED
-        try:
-            workers = sum(self._client.nthreads().values()) if self._client else _UNKNOWN_WORKERS
-        except Exception:  # a closed client, which the first run will name
-            workers = 1
+        workers = workers_of(self._executor) if self._client else _UNKNOWN_WORKERS
         return max(2 * workers, 4)
 
     def _next_ended(self) -> list[futures.Future[Outcome]]:

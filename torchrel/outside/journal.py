@@ -74,6 +74,12 @@ class Journal:
         row = self._connection.execute(query, (kind, _key(inputs))).fetchone()
         return None if row is None else Outcome(json.loads(row[0]), row[1], row[2])
 
+    def succeeded(self, kind: str) -> list[tuple[dict[str, Any], dict[str, Any]]]:
+        """The inputs and the outputs of every such run, in the order of their keeping."""
+        query = "SELECT inputs, outputs FROM runs WHERE kind = ? AND error IS NULL ORDER BY rowid"
+        rows = self._connection.execute(query, (kind,))
+        return [(json.loads(inputs), json.loads(outputs)) for inputs, outputs in rows]
+
     def keep(self, kind: str, runs: Sequence[tuple[Mapping[str, Any], Outcome]]) -> None:
         rows = [
             (kind, _key(inputs), json.dumps(o.outputs), o.error, o.attempts) for inputs, o in runs

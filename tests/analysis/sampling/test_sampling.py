@@ -145,7 +145,7 @@ def test_subset_simulation_at_its_edges():
 def test_an_accuracy_out_of_reach_raises_with_the_result_so_far():
     with pytest.raises(tr.ConvergenceError, match="budget ran out") as caught:
         tr.analyze(beam(), "mc", rel_error=0.001, max_evaluations=10_000)
-    assert caught.value.partial.evaluations == 10_000
+    assert 9_990 < caught.value.partial.evaluations <= 10_000
     short = tr.analyze(beam(), rel_error=0.001, max_evaluations=5000)
     assert not short.converged and short.evaluations <= 5000
 

@@ -200,7 +200,7 @@ def _explore_events(
     """On the model's `surfaces`; with none, on the design points' half-spaces, which are free."""
     instance = regions.instance
     found = set(regions.points.which.tolist())
-    events = _events(regions.goals)
+    events = events_to_explore(regions.goals)
     regions.has_failure = any(
         gate.is_union and not found.isdisjoint(gate.modes()) for gate, _ in events.values()
     )
@@ -229,13 +229,13 @@ def more_design_points(
     regions = Regions(instance, goals, known)
     with torch.no_grad():
         scout = Scout(instance, None, generator(key, instance.device), budget)
-        for gate, target in _events(goals).values():
+        for gate, target in events_to_explore(goals).values():
             if gate.is_union:
                 _search_widely(regions, scout, gate, target, surfaces)
     return regions.points[np.arange(len(known), len(regions.points))]
 
 
-def _events(goals: Goals) -> dict[int, tuple[Gate, float]]:
+def events_to_explore(goals: Goals) -> dict[int, tuple[Gate, float]]:
     """The events to explore, with the probability below which each need not be known well."""
     targets = goals.of_interest
     modes = [goal for goal in targets if goals.is_mode(goal)]

@@ -5,13 +5,14 @@ import math
 from typing import Any, ClassVar
 
 from torchrel.analysis.api import as_estimator
-from torchrel.analysis.auto import EXPLORING
 from torchrel.analysis.estimator import Estimator, Findings
 from torchrel.analysis.goals import Goals
+from torchrel.analysis.sampling.choice import EXPLORING
 from torchrel.analysis.sampling.sampler import Request, Sampler
 from torchrel.analysis.sampling.simulation import Simulation
 from torchrel.analysis.sampling.tally import Tally
 from torchrel.checks import between, whole_number
+from torchrel.engine.effort import CHEAP
 from torchrel.engine.instance import Instance
 from torchrel.errors import ConvergenceError, InputError
 from torchrel.optimization.run import Run, Strategy
@@ -40,7 +41,7 @@ def fine_error(instance: Instance, goals: Goals) -> float:
 def fine_budget(instance: Instance) -> int:
     """The most samples to spend on that: 2²², and down to 2¹⁸ for a large model."""
     halvings = min(max(round(math.log2(instance.width / _NARROW)), 0), 4)
-    return 2**22 >> halvings
+    return CHEAP.check_budget >> halvings
 
 
 class IterativeStrategy(Strategy):
@@ -157,12 +158,16 @@ def baseline_probabilities(run: Run, estimator: Estimator, instance: Instance) -
         found: Tally | Findings = assess(run, estimator, instance, run.goals, moved=1.0).tally
     else:
         found = run.assess(instance, estimator)
+    require_usable_baseline(run, found)
     pf: list[float] = found.pf.tolist()
+    return pf
+
+
+def require_usable_baseline(run: Run, found: Tally | Findings) -> None:
     for limit in run.goals.limits:
-        own = pf[limit.goal]
+        own = found.pf[limit.goal].item()
         if limit.pf is None and not (found.resolved[limit.goal] and 0 < own < 1):
             raise InputError(
                 f"the safety-factor design has no usable probability for {limit.label} "
                 f"({own:.3g}), so nothing can be like it; give that target a pf="
             )
-    return pf

@@ -13,6 +13,7 @@ from torchrel.analysis.sampling.sampler import Sampler
 from torchrel.errors import ConvergenceError, GradientError, InputError
 from torchrel.optimization.drivers.program import MANY_VARIABLES
 from torchrel.optimization.run import Run, Strategy
+from torchrel.optimization.strategies.active import ActiveStrategy, obstacle_to_optimizing
 from torchrel.optimization.strategies.assessor import AssessingStrategy, assess
 from torchrel.optimization.strategies.corrected.strategy import SoraCorrected
 from torchrel.optimization.strategies.ecard import EcardCorrected
@@ -28,7 +29,10 @@ _SORA_CYCLES = 10
 
 
 class AutoStrategy(AssessingStrategy):
-    """Corrected SORA; or corrected ECARD for a few modes that each have a random capacity."""
+    """Corrected SORA; or corrected ECARD for a few modes that each have a random capacity.
+
+    For a dear model it is method "active".
+    """
 
     name = "auto"
     is_automatic = True
@@ -46,12 +50,23 @@ class AutoStrategy(AssessingStrategy):
             )
         return kind(**given).suited_to(run)
 
+    def _suits_surrogate(self, run: Run) -> bool:
+        """Not if a function of the design is dear too, as the search on a surrogate calls it."""
+        statement = run.study.statement
+        if not run.study.evaluator.is_dear or "estimator" in changed_fields(self):
+            return False
+        if statement.has_outside_part or len(statement.stages) > 1:
+            return False
+        return len(run.space) <= MANY_VARIABLES and obstacle_to_optimizing(run) is None
+
     def _choice(self, run: Run) -> tuple[str, str]:
         """A key of `_CHOICES`, and the reason."""
         capacities = run.first.capacities
         modes = len(run.goals.modes)
         if not isinstance(self.estimator, Sampler):
             return "sampling", "the estimator gives its probabilities alone"
+        if self._suits_surrogate(run):
+            return "active", "each run of the model is dear"
         if len(run.space) > MANY_VARIABLES:
             if capacities.are_all_smooth:
                 return "sampling", "there are too many variables to correct a model in each"
@@ -129,6 +144,7 @@ class _CalibratedRia(Ria, AssessingStrategy):
 
 
 _CHOICES: dict[str, type[Strategy]] = {
+    "active": ActiveStrategy,
     "ecard-corrected": EcardCorrected,
     "sora-corrected": SoraCorrected,
     "sampling": Sampling,

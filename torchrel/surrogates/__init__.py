@@ -1,0 +1,1 @@
+"""Regression of a model on its runs. It knows no limit state and no probability."""
