@@ -1,6 +1,7 @@
 """Published benchmarks for dear models: name -> (problem, Pf, the median runs to stay within).
 
-The probabilities are by quadrature, or from large samples.
+The probabilities are by quadrature, or from large samples. That of the rare oscillator, often
+quoted as 1.55e-8, is from 2²² Sobol points about its design point in NumPy, to 0.2%.
 """
 
 import functools
@@ -64,7 +65,7 @@ def lognormal_sum(n):
 ANALYSES = {
     "four branches": (normals(2, four_branches), 4.4573e-3, 70),
     "oscillator": (oscillator(1, 0.2), 2.86e-2, 50),
-    "rare oscillator": (oscillator(0.45, 0.075), 1.55e-8, 70),
+    "rare oscillator": (oscillator(0.45, 0.075), 1.516e-8, 70),
     "23-bar": (truss(), 1.518e-3, 130),
     "hat": (normals(2, hat, mean=0.25), 3.8654e-4, 50),
     "lognormal sum": (lognormal_sum(40), 1.981e-3, 200),

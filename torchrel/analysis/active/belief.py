@@ -19,6 +19,7 @@ UNUSABLE = 1e29  # a response this large is a failed run's, or infinite
 _MOST_SLOPES = 600  # observations of them, beyond which only the latest runs' are kept
 _SURE_FAILURE = 4.0  # the normal score of a capacity that a failed run is taken to pass
 _PAST_IT = 0.5  # deviations of the responses
+_FEWEST_SOUND = 3
 
 
 class Belief:
@@ -122,21 +123,25 @@ def _with_sloped_last(runs: Runs, varies: Tensor) -> tuple[Runs, int]:
 
 
 def _usable(points: Tensor, values: Tensor, capacity: Tensor, last: Form | None) -> Tensor:
-    """With a value in place of each failed or infinite one.
+    """With a value in place of each failed or infinite one, and of those clipped at the capacity.
 
     That is the others' prediction if it is on the same side of the capacity, so that a crash in a
     collapse makes no cliff. Or else it lies just past the capacity.
     """
     is_sound = values.abs() < UNUSABLE
+    is_clipped = values == capacity
+    if is_clipped.sum() > 1 and (is_sound & ~is_clipped).sum() >= _FEWEST_SOUND:
+        is_sound &= ~is_clipped
     if is_sound.all():
         return values
-    if is_sound.sum() < 3:
+    if is_sound.sum() < _FEWEST_SOUND:
         raise ModelError(
             f"{int((~is_sound).sum())} of {len(values)} runs of the model failed or were infinite, "
             "so no surrogate can be fitted; mend the model, or use method 'mc'"
         )
     sound = values[is_sound]
     predicted = fitted(Data(points[is_sound], sound, points[:0]), last)(points)
-    failing = torch.where(predicted >= capacity, predicted, capacity + _PAST_IT * sound.std())
+    spread = torch.cat([sound, capacity[None]]).std()
+    failing = torch.where(predicted >= capacity, predicted, capacity + _PAST_IT * spread)
     safe = predicted.minimum(sound.min())
-    return torch.where(is_sound, values, torch.where(values > 0, failing, safe))
+    return torch.where(is_sound, values, torch.where(values >= capacity, failing, safe))

@@ -5,7 +5,8 @@ failure is plausible, however rare that is and however many the inputs. Those at
 optimistic end is safe are in doubt.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -14,9 +15,10 @@ from torchrel.analysis.active.belief import Belief
 from torchrel.analysis.goals import Goals
 from torchrel.analysis.sampling.levels import Walker, descend, spread_of
 from torchrel.analysis.sampling.regions import events_to_explore
+from torchrel.analysis.sampling.tally import NORMAL
 from torchrel.engine.instance import Instance
 from torchrel.model.events import Gate
-from torchrel.probability.special import TINY, normal_cdf
+from torchrel.probability.special import TINY, beta_of, normal_cdf
 from torchrel.probability.streams import Key, generator
 
 RAREST = 1e-12
@@ -27,6 +29,11 @@ _CHAIN = 5
 _DEEPEST = 0.01  # of a target, below which nothing is looked for
 _CANDIDATES = 300  # for each event
 _NEAR_LIMIT = 100  # of them, where none is in doubt
+_LEAST_DISTANCE = 1.5
+_INWARD = 0.7  # over β², which about doubles the probability beyond a plane
+_FEWEST_WIDE = 4  # effective points in doubt, for a wide sample to be believed
+_MISSED = 1.5  # times the doubt that the chains found, from which they have missed a region
+_CAUTION = 3.0  # times the band, for those heavy tails
 _MOST_MODES = 8  # whose errors a run is chosen to reduce
 
 
@@ -37,22 +44,22 @@ class Candidates:
     u: Tensor
     weights: Tensor
 
-    @staticmethod
-    def joined(parts: list["Candidates"]) -> "Candidates":
-        return Candidates(torch.cat([p.u for p in parts]), torch.cat([p.weights for p in parts], 1))
-
 
 @dataclass(frozen=True)
 class Doubt:
     """For each goal of interest, its probability by the surrogate and by the ends of its band."""
 
-    low: dict[int, float]
-    pf: dict[int, float]
-    high: dict[int, float]
-    scales: dict[int, float]
+    low: dict[int, float] = field(default_factory=dict)
+    pf: dict[int, float] = field(default_factory=dict)
+    high: dict[int, float] = field(default_factory=dict)
+    scales: dict[int, float] = field(default_factory=dict)
     """What the goal's error is measured against."""
-    doubtful: Candidates
-    near_limit: Candidates
+    doubtful: list[Candidates] = field(default_factory=list)
+    fragile: list[Candidates] = field(default_factory=list)
+    """Where a probability would double if the surrogate's errors had heavy tails."""
+    near_limit: list[Candidates] = field(default_factory=list)
+    just_safe: list[Candidates] = field(default_factory=list)
+    """Points that are surely safe by the surrogate, but not if a region is twice as probable."""
 
     @property
     def width(self) -> float:
@@ -68,39 +75,70 @@ class Doubt:
 
 
 def doubt_of(belief: Belief, instance: Instance, goals: Goals, key: Key, runs: int = 1) -> Doubt:
-    """From `runs` subset simulations of each event."""
-    bounds: dict[int, list[float]] = {}
-    doubtful = []
-    near_limit = []
-    scales = {}
+    """From `runs` subset simulations of each event, and a wide sample for what they miss."""
+    doubt = Doubt()
     events = events_to_explore(goals)
     for number, (goal, (gate, target)) in enumerate(events.items()):
         band = _Band(belief, instance, gate)
-        u, weights = band.plausible_failures(
-            (*key, number), max(_DEEPEST * target, RAREST / 10), runs
-        )
-        margins = band.margins(u, (-1.0, 0.0, 1.0))
-        failed = torch.stack([goals.from_margins(own) for own in margins])
         served = [goal] if goal in goals.of_interest else []
-        served += [own for own in goals.of_interest if own not in events and goal == goals.sum]
-        mass = torch.zeros_like(weights)
+        if goal == goals.sum:  # which stands for many modes' targets
+            served += [own for own in goals.of_interest if own not in events]
+        rarest = max(_DEEPEST * target, RAREST / 10)
+        chains = band.judged(goals, *band.plausible_failures((*key, number), rarest, runs))
         for own in served:
-            least = failed[:, own].amin(0)
-            most = failed[:, own].amax(0)
-            bounds[own] = (torch.stack([least, failed[1, own], most]) @ weights).tolist()
-            scales[own] = max(bounds[own][1], goals.of_interest[own], RAREST)
-            mass += (most - least) * weights / scales[own]
+            doubt.pf[own] = (chains.central[own] @ chains.weights).item()
+            doubt.low[own] = (chains.least[own] @ chains.weights).item()
+            doubt.high[own] = (chains.most[own] @ chains.weights).item()
+            doubt.scales[own] = max(doubt.pf[own], goals.of_interest[own], RAREST)
+        scales = {own: doubt.scales[own] for own in served}
+        distance = max(beta_of(chains.u.new_tensor(min(scales.values()))).item(), _LEAST_DISTANCE)
         random = generator((*key, number, 1), instance.device)
-        doubtful.append(_doubtful(u, mass, margins, random))
-        near_limit.append(_near_limit(u, margins[1], gate, band.scale))
-    return Doubt(
-        low={goal: own[0] for goal, own in bounds.items()},
-        pf={goal: own[1] for goal, own in bounds.items()},
-        high={goal: own[2] for goal, own in bounds.items()},
-        scales=scales,
-        doubtful=Candidates.joined(doubtful),
-        near_limit=Candidates.joined(near_limit),
-    )
+        doubt.doubtful.append(chains.in_doubt(scales, random))
+        doubt.near_limit.append(_near_limit(chains, gate, band.scale))
+        doubt.just_safe.append(band.just_safe(chains.u, distance, random))
+
+        sample = band.wide_sample((*key, number, 2), distance, runs)
+        wide = band.judged(goals, *sample)
+        cautious = band.judged(goals, *sample, _CAUTION)
+        for own in served:
+            excess = wide.excess(own)
+            if excess > _MISSED * (doubt.high[own] - doubt.pf[own]):
+                doubt.high[own] = doubt.pf[own] + excess
+                doubt.doubtful.append(wide.in_doubt({own: scales[own]}, random))
+            if cautious.excess(own) > scales[own]:
+                doubt.fragile.append(cautious.in_doubt({own: scales[own]}, random))
+    return doubt
+
+
+@dataclass(frozen=True)
+class _Judged:
+    """Weighted points, with each goal's indicator [goals, n] by the surrogate and by its band."""
+
+    u: Tensor
+    weights: Tensor
+    margins: Tensor
+    """[optimistic, central, pessimistic; modes; n]"""
+    least: Tensor
+    central: Tensor
+    most: Tensor
+
+    def excess(self, goal: int) -> float:
+        """The probability that the band adds, or 0 if too few points show it."""
+        parts = (self.most[goal] - self.central[goal]) * self.weights
+        is_resolved = parts.sum() ** 2 > _FEWEST_WIDE * parts.square().sum()
+        return parts.sum().item() if is_resolved else 0.0
+
+    def in_doubt(self, scales: dict[int, float], random: torch.Generator) -> Candidates:
+        """A sample of the points in doubt, weighted by the chance that a mode is misjudged."""
+        shares = [(self.most[goal] - self.least[goal]) / scale for goal, scale in scales.items()]
+        mass = torch.stack(shares).sum(0) * self.weights
+        some = mass.nonzero()[:, 0]
+        some = some[torch.randperm(len(some), generator=random, device=some.device)[:_CANDIDATES]]
+        optimistic, central, pessimistic = self.margins[..., some]
+        deviation = (optimistic - pessimistic).abs().clamp(min=TINY) / (2 * NORMAL)
+        chance = normal_cdf(-central.abs() / deviation)
+        weights = torch.where(optimistic * pessimistic <= 0, chance, 0.0) * mass[some]
+        return Candidates(self.u[some], weights * mass.sum() / mass[some].sum().clamp(min=TINY))
 
 
 class _Band:
@@ -124,6 +162,26 @@ class _Band:
         capacities = instance.capacities
         return capacities.from_normal(capacities.by_mode(u[:, instance.inputs.dims :])) - responses
 
+    def judged(self, goals: Goals, u: Tensor, weights: Tensor, width: float = 1.0) -> _Judged:
+        margins = self.margins(u, (-width, 0.0, width))
+        failed = torch.stack([goals.from_margins(own) for own in margins])
+        return _Judged(u, weights, margins, failed.amin(0), failed[1], failed.amax(0))
+
+    def wide_sample(self, key: Key, distance: float, runs: int) -> tuple[Tensor, Tensor]:
+        """Points and their weights, from a normal density that reaches the `distance`."""
+        z = self._instance.normal_points(_LEVEL * runs, key)
+        spread = math.sqrt(1 + distance**2 / z.shape[1])
+        log_weights = z.shape[1] * math.log(spread) - z.square().sum(1) * (spread**2 - 1) / 2
+        return spread * z, log_weights.exp() / len(z)
+
+    def just_safe(self, failures: Tensor, distance: float, random: torch.Generator) -> Candidates:
+        """Failures drawn toward the origin. That moves a steep limit as far as a shallow one."""
+        some = torch.randperm(len(failures), generator=random, device=failures.device)
+        u = failures[some[:_CANDIDATES]] * (1 - _INWARD / distance**2)
+        distances = self.margins(u, (1.0,))[0] / self.scale[:, None]
+        is_safe = self._gate.margin(distances) > 0
+        return _by_nearest_mode(u[is_safe], distances[:, is_safe])
+
     def plausible_failures(self, key: Key, rarest: float, runs: int) -> tuple[Tensor, Tensor]:
         """Points and their weights. With no failure, the points that came nearest to one."""
 
@@ -145,41 +203,37 @@ class _Band:
         return points[kept], weights[kept]
 
 
-def _doubtful(u: Tensor, mass: Tensor, margins: Tensor, random: torch.Generator) -> Candidates:
-    """A sample of the points in doubt, weighted by the chance that each mode is misjudged there."""
-    some = mass.nonzero()[:, 0]
-    order = torch.randperm(len(some), generator=random, device=u.device)
-    some = some[order[:_CANDIDATES]]
-    optimistic, central, pessimistic = margins[..., some]
-    half_width = (optimistic - pessimistic).abs().clamp(min=TINY) / 2
-    chance = normal_cdf(-2 * central.abs() / half_width)
-    weights = torch.where(optimistic * pessimistic <= 0, chance, 0.0) * mass[some]
-    return Candidates(u[some], weights * mass.sum() / mass[some].sum().clamp(min=TINY))
-
-
-def _near_limit(u: Tensor, margins: Tensor, gate: Gate, scale: Tensor) -> Candidates:
-    distances = margins / scale[:, None]
+def _near_limit(points: _Judged, gate: Gate, scale: Tensor) -> Candidates:
+    distances = points.margins[1] / scale[:, None]
     nearest = gate.margin(distances).abs().argsort()[:_NEAR_LIMIT]
-    modes = distances[:, nearest].abs().argmin(0)
-    weights = torch.nn.functional.one_hot(modes, len(margins)).T.to(u)
-    return Candidates(u[nearest], weights)
+    return _by_nearest_mode(points.u[nearest], distances[:, nearest])
 
 
-def most_useful(belief: Belief, instance: Instance, candidates: Candidates, count: int) -> Tensor:
+def _by_nearest_mode(u: Tensor, distances: Tensor) -> Candidates:
+    modes = torch.arange(len(distances), device=u.device)[:, None]
+    return Candidates(u, (modes == distances.abs().argmin(0)).to(u))
+
+
+def most_useful(
+    belief: Belief, instance: Instance, candidates: list[Candidates], count: int
+) -> Tensor:
     """The points whose runs would shrink the errors at all the candidates the most, by weight.
 
     A run shrinks the deviation at another point by √(1 - ρ²), whatever its result, so each choice
     can allow for those before it (stepwise uncertainty reduction, Bect et al. 2012).
     """
-    u = candidates.u
+    u = torch.cat([part.u for part in candidates])
+    weights = torch.cat([part.weights for part in candidates], 1)
+    if not len(u):
+        return u
     x = belief.features(belief.columns.at(instance, u))
-    totals = candidates.weights.sum(1)
+    totals = weights.sum(1)
     modes = [m for m in totals.argsort(descending=True)[:_MOST_MODES].tolist() if totals[m] > 0]
     if not modes:
         return u[:count]
     regressions = [belief.regressions[mode] for mode in modes]
     covariance = torch.stack([own.process.covariance(own.form.inputs(x)) for own in regressions])
-    weights = candidates.weights[modes]
+    weights = weights[modes]
     is_open = torch.ones_like(u[:, 0], dtype=torch.bool)
     chosen: list[int] = []
     while len(chosen) < count and is_open.any():

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrel.analysis.active.belief import Belief
 from torchrel.analysis.active.doubt import Doubt
 from torchrel.analysis.active.learner import Knowledge, Learner, Nearby, first_runs
+from torchrel.analysis.active.probes import HIDDEN_SHARE
 from torchrel.analysis.active.runs import Columns
 from torchrel.analysis.estimator import Estimator, Findings
 from torchrel.analysis.goals import Goals
@@ -179,6 +180,8 @@ def on_surrogate(
     pf = found.pf.detach()
     with torch.no_grad():
         below, above = _band(belief, instance.detached(), goals, simulation.plan, pf, doubt)
+    if learner.known.failed_probes is not None:
+        above = above + HIDDEN_SHARE * pf
     low = pf - torch.hypot(pf - found.interval[:, 0], below)
     high = pf + torch.hypot(found.interval[:, 1] - pf, above)
     known = learner.known
@@ -188,7 +191,8 @@ def on_surrogate(
     ]
     if known.failed_probes is not None:
         notes.append(
-            f"The model failed at {len(known.failed_probes)} of those, too far out to matter."
+            f"The model failed at {len(known.failed_probes)} of those, far out. The interval "
+            "allows for that, as failure."
         )
     # That the sampler chose its way is of no interest here; its warnings are.
     notes += found.notes[1:]

@@ -9,7 +9,13 @@ from torch import Tensor
 
 from torchrel.analysis.active.belief import UNUSABLE, Belief
 from torchrel.analysis.active.doubt import Candidates, Doubt, doubt_of, most_useful
-from torchrel.analysis.active.probes import far_probes, gap_probes, hidden_distance
+from torchrel.analysis.active.probes import (
+    drawn_back,
+    far_probes,
+    gap_probes,
+    hidden_distance,
+    probes_around,
+)
 from torchrel.analysis.active.runs import Columns, Runs
 from torchrel.analysis.goals import Goals
 from torchrel.engine.instance import Instance
@@ -34,12 +40,15 @@ _MOST_RUNS = 600  # beyond three for each input; a surrogate that needs more doe
 _MOST_ADOPTED = 300  # earlier runs, beyond two for each input
 _MOST_OTHER_VARIABLES = 30  # for runs at other designs to be of use
 
-_NEAR_LIMIT = 2  # runs of an audit, like the next
-_GAPS = 5
+_NEAR_LIMIT = 1  # runs of an audit, like the next
+_JUST_SAFE = 3
 _SURPRISE = 4.0  # deviations
 _MATTERS = 0.02  # of the scatter of a mode's runs
+_ODD = 2.5  # deviations toward failure, by which a safe run differs from what the others predict
+_MEDIAN_SCORE = 0.6745  # of a standard normal variable's size
+_FAINTEST = 0.002  # of the scatter of the runs: such a hint may be the edge of an island
+_MOST_CLIMBS = 5
 _SAME_DESIGN = 0.15  # the relative distance within which a run counts toward a design's audit
-_RETREAT = 0.93  # of a probe at which the model fails: back to the plane that it was to test
 _CONFIRMING = 3  # subset simulations, for the doubt that ends the learning
 
 
@@ -59,6 +68,8 @@ class Knowledge:
     steps: int = 0
     """Numbers each use of random numbers."""
     has_probed_gaps: bool = False
+    hint: float = 0.0
+    """The size of the last odd run that was looked around."""
 
     def __repr__(self) -> str:
         return repr(self.runs)
@@ -179,7 +190,8 @@ class Learner:
         affordable = int(max(min(len(u), self._study.counts.left), 1))
         runs = self.columns.run(instances[:affordable], u[:affordable])
         if self._belief is not None:
-            self._surprising = [*self._surprising, *_surprising_modes(self._belief, runs)]
+            modes = _surprising_modes(self._belief, runs, self._instance.nominal_capacity())
+            self._surprising = [*self._surprising, *modes]
         self.take(runs)
         if affordable < len(u):
             self._study.counts.spend(len(u) - affordable)  # which raises
@@ -213,7 +225,7 @@ class Learner:
         )
         return doubt
 
-    def refine(self, instance: Instance, candidates: Candidates, least: int = 1) -> None:
+    def refine(self, instance: Instance, candidates: list[Candidates], least: int = 1) -> None:
         count = self._filling(max(least, int(_GROWTH * len(self.known.runs))))
         self.run_at(instance, most_useful(self.belief, instance, candidates, count))
 
@@ -228,14 +240,17 @@ class Learner:
         is_confirmed = False
         while True:
             doubt = self.doubt(instance, goals, _CONFIRMING if is_confirmed else 1)
-            is_narrow = doubt.width <= width
+            is_narrow = doubt.width <= width and not doubt.fragile
             far = self._far_probes(instance, goals, doubt) if is_narrow else None
             if far is not None and is_confirmed and not len(far):
-                return doubt
+                if not self._follow_hint(instance, goals, hidden_distance(doubt.smallest, far)):
+                    return doubt
+                is_confirmed = not self._surprising
+                continue
             if len(self.known.runs) >= last or self.is_overwhelmed:
                 return None
             if far is None:
-                self.refine(instance, doubt.doubtful)
+                self.refine(instance, doubt.doubtful if doubt.width > width else doubt.fragile)
                 is_confirmed = False
             else:
                 is_confirmed = self._audit(instance, goals, doubt, far)
@@ -281,20 +296,21 @@ class Learner:
         belief = self.belief
         known = self.known
         before = len(known.runs)
+        distance = hidden_distance(doubt.smallest, far)
         gaps = far[:0]
         if not known.has_probed_gaps:
             random = generator(self._next_key(), instance.device)
-            distance = hidden_distance(doubt.smallest, far)
             tried = torch.cat([self._runs_near(instance).u, far])
-            gaps = gap_probes(tried, distance, _GAPS, self._verdicts(instance, goals), random)
-        probes = torch.cat([far, gaps])
+            gaps = gap_probes(tried, distance, self._verdicts(instance, goals), random)
+        inside = most_useful(belief, instance, doubt.just_safe, _JUST_SAFE)[:, : far.shape[1]]
+        probes = torch.cat([far, gaps, inside])
         count = self._filling(len(probes) + _NEAR_LIMIT) - len(probes)
         near = most_useful(belief, instance, doubt.near_limit, count)[:, : far.shape[1]]
-        points = torch.cat([far, gaps, near])
+        points = torch.cat([probes, near])
         for first in range(0, len(points), self._study.evaluator.workers):
             batch = points[first : first + self._study.evaluator.workers]
             self._belief = belief  # which is what is on trial
-            if not self._probe(instance, batch, far=len(far) - first):
+            if not self._probe(instance, batch, len(far) - first, distance):
                 return False
         known.has_probed_gaps = True
         known.audited += len(known.runs) - before
@@ -303,7 +319,47 @@ class Learner:
             known.surprises += 1
         return not is_surprised
 
-    def _probe(self, instance: Instance, u: Tensor, far: int) -> bool:
+    def _follow_hint(self, instance: Instance, goals: Goals, distance: float) -> bool:
+        """Run around the oddest safe run, if it is twice as odd as the last. Returns if it did.
+
+        A Gaussian process takes the faint edge of a deep, narrow dip for a ripple.
+        """
+        belief = self.belief
+        runs = belief.runs
+        is_inner = runs.u.abs().amax(1) < distance  # beyond which the model need not be defined
+        is_open = is_inner & self._is_safe(instance, goals, runs.responses.T)
+        sizes = []
+        for regression in belief.regressions:
+            predicted, scores = regression.left_out
+            values = regression.data.values
+            excess = (values - predicted) / values.std()
+            # A few odd runs inflate the variance, and so hide each other, but not from a median.
+            typical = (scores.abs().median() / _MEDIAN_SCORE).clamp(max=1)
+            sizes.append(
+                torch.where(is_open & (scores > _ODD * typical), excess, 0.0).nan_to_num(0.0)
+            )
+        size, run = torch.stack(sizes).amax(0).max(0)
+        if size < max(_FAINTEST, 2 * self.known.hint):
+            return False
+        centre = runs.u[run]
+        for _ in range(_MOST_CLIMBS):  # toward the deepest part of the dip
+            self.known.hint = max(self.known.hint, size.item())
+            before = len(self.known.runs)
+            around = probes_around(centre, generator(self._next_key(), instance.device))
+            self._belief = belief
+            if not self.run_at(instance, around, moves=False):
+                break
+            new = self.known.runs[torch.arange(before, len(self.known.runs), device=centre.device)]
+            deeper, best = _excess(belief, new).max(0)
+            centre = new.u[best]
+            is_safe = self._is_safe(instance, goals, new.responses.T).all()
+            if deeper < size / 2 or not is_safe or centre.abs().max() >= distance:
+                break
+            size = size + deeper
+        self.known.audited += len(self.known.runs) - len(runs)
+        return True
+
+    def _probe(self, instance: Instance, u: Tensor, far: int, distance: float) -> bool:
         """The first `far` points lie just beyond all that matters, so the model may fail there."""
         try:
             return self.run_at(instance, u, moves=False)
@@ -311,25 +367,37 @@ class Learner:
             if far <= 0:
                 raise
         if len(u) > 1:
-            return all(self._probe(instance, own[None], far - n) for n, own in enumerate(u))
-        self.run_at(instance, _RETREAT * u, moves=False)
+            return all(
+                self._probe(instance, own[None], far - n, distance) for n, own in enumerate(u)
+            )
+        self.run_at(instance, drawn_back(u, distance), moves=False)
         tried = self.known.failed_probes
         self.known.failed_probes = u if tried is None else torch.cat([tried, u])
         return True
+
+
+def _excess(belief: Belief, runs: Runs) -> Tensor:
+    """The most that each run's responses pass their predictions, over their scatter."""
+    x = belief.features(runs.inputs)
+    pairs = zip(belief.regressions, runs.responses.T, strict=True)
+    return torch.stack([(own - fit(x)) / fit.data.values.std() for fit, own in pairs]).amax(0)
 
 
 def first_runs(entries: int) -> int:
     return max(_FEWEST_RUNS, entries + max(_SPARE_RUNS, entries // 4))
 
 
-def _surprising_modes(belief: Belief, runs: Runs) -> list[int]:
+def _surprising_modes(belief: Belief, runs: Runs, capacities: Tensor) -> list[int]:
     """Those whose new runs lie far outside the surrogate's band, by enough to matter."""
     x = belief.features(runs.inputs)
     modes = []
     for mode, regression in enumerate(belief.regressions):
         mean, deviation = regression.predict(x)
-        is_sound = runs.responses[:, mode].abs() < UNUSABLE
-        errors = (regression.form.output(runs.responses[:, mode]) - mean).abs()
-        if (is_sound & (errors > (_SURPRISE * deviation).clamp(min=_MATTERS))).any():
+        responses = runs.responses[:, mode]
+        errors = (regression.form.output(responses) - mean).abs()
+        is_off = errors > (_SURPRISE * deviation).clamp(min=_MATTERS)
+        # A failed run has no value, and is a surprise only where the surrogate expects no failure.
+        is_expected = regression.form.output.inverse(mean) >= capacities[mode]
+        if torch.where(responses.abs() < UNUSABLE, is_off, (responses > 0) & ~is_expected).any():
             modes.append(mode)
     return modes

@@ -16,7 +16,7 @@ from torchrel.probability.special import beta_of
 IsSafe = Callable[[Tensor], Tensor]
 """The surrogate's verdict [n] at points of the inputs' standard normal space."""
 
-_SHARE = 0.1  # of the probability: a hidden region smaller than this is not looked for
+HIDDEN_SHARE = 0.1  # of the probability: a hidden region smaller than this is not looked for
 _LEAST_DISTANCE = 2.0
 _FEW_INPUTS = 3  # up to which every direction is covered, and not the axes alone
 _DIRECTIONS = 48
@@ -24,12 +24,19 @@ _BEYOND = (1.08, 1.25)  # times the distance; a farther probe covers more direct
 _ALONE = 12  # inputs, beyond which a probe moves several at once
 _GROUPINGS = 12
 _SAME_DIRECTION = 0.95  # a cosine
+
 _GAP_CANDIDATES = 512
+_ISLANDS_WITHIN = 3.5  # of the origin; farther out there is too much room to search
+_OUTER_DISCOUNT = 0.4
+_WIDEST_GAP = 0.7  # in standard deviations, which is about the radius of an island that is found
+_FEWEST_GAPS = 4
+_MOST_GAPS = 12  # of a few inputs, whose space can be filled
+_CIRCLE = 0.7
 
 
 def hidden_distance(pf: float, like: Tensor) -> float:
     """That of a half-space whose probability is just worth knowing beside `pf`."""
-    return max(beta_of(like.new_tensor(_SHARE * min(pf, 1.0))).item(), _LEAST_DISTANCE)
+    return max(beta_of(like.new_tensor(HIDDEN_SHARE * min(pf, 1.0))).item(), _LEAST_DISTANCE)
 
 
 def far_probes(
@@ -61,6 +68,13 @@ def far_probes(
     return candidates[chosen]
 
 
+def drawn_back(probes: Tensor, distance: float) -> Tensor:
+    """Onto the planes that they were to test."""
+    order = 2 if probes.shape[1] <= _FEW_INPUTS else math.inf
+    reach: Tensor = torch.linalg.vector_norm(probes, order, dim=1, keepdim=True)
+    return probes * distance / reach
+
+
 def _grouped(probes: Tensor, random: torch.Generator) -> Tensor:
     """Sums of several probes along the axes, in random groups."""
     size = math.ceil(probes.shape[1] / _ALONE)
@@ -71,22 +85,37 @@ def _grouped(probes: Tensor, random: torch.Generator) -> Tensor:
     return torch.cat(groups)
 
 
-def gap_probes(
-    u: Tensor, distance: float, count: int, is_safe: IsSafe, random: torch.Generator
-) -> Tensor:
+def gap_probes(u: Tensor, distance: float, is_safe: IsSafe, random: torch.Generator) -> Tensor:
     """Points in the widest gaps between the runs at `u`, where an island of failure could lie."""
     dims = u.shape[1]
-    points = _normal(_GAP_CANDIDATES, u, random) * max(1.0, distance / math.sqrt(dims + 2))
-    points = points[points.norm(dim=1) < max(distance, math.sqrt(dims) + 1)]
+    radius = max(min(distance, _ISLANDS_WITHIN), math.sqrt(dims) + 1)
+    points = _normal(_GAP_CANDIDATES, u, random) * max(1.0, radius / math.sqrt(dims + 2))
+    points = points[points.norm(dim=1) < radius]
     points = points[is_safe(points)]
     if not len(points):
         return points
     gaps = torch.cdist(points, torch.cat([u, u.new_zeros(1, dims)])).amin(1)
-    chosen = []
-    for _ in range(min(count, len(points))):
-        chosen.append(int(gaps.argmax()))
-        gaps = gaps.minimum((points - points[chosen[-1]]).norm(dim=1))
+    # An island of one size holds more probability near the origin.
+    weights = 1 - _OUTER_DISCOUNT * (points.norm(dim=1) / radius) ** 2
+    most = _MOST_GAPS if dims <= _FEW_INPUTS else _FEWEST_GAPS
+    chosen: list[int] = []
+    while len(chosen) < most and gaps.max() > 0:
+        best = int((gaps * weights).argmax())
+        if len(chosen) >= _FEWEST_GAPS and (gaps * weights)[best] < _WIDEST_GAP:
+            break
+        chosen.append(best)
+        gaps = gaps.minimum((points - points[best]).norm(dim=1))
     return points[chosen]
+
+
+def probes_around(u: Tensor, random: torch.Generator) -> Tensor:
+    """On a small circle about one point, or in one dimension on either side of it."""
+    if len(u) == 1:
+        return u + _CIRCLE * u.new_tensor([[-1.0], [1.0]])
+    plane = torch.linalg.qr(_normal(2, u[None], random).T).Q.T
+    angles = u.new_tensor([0, 2 * math.pi / 3, 4 * math.pi / 3])
+    around: Tensor = u + _CIRCLE * torch.stack([angles.cos(), angles.sin()], 1) @ plane
+    return around
 
 
 def _normal(count: int, like: Tensor, random: torch.Generator) -> Tensor:
