@@ -1,6 +1,7 @@
 """The studies of the half-finished checkpoints in `stored`: name -> (problem, method, settings)."""
 
 import numpy as np
+import plain_models
 
 import torchrel as tr
 
@@ -17,6 +18,10 @@ def beam_as_safe_as_its_factors():
 
 def column():
     return tr.problems.get("short-column")
+
+
+def dear_beam():
+    return beam().replace(response=tr.BlackBox(plain_models.beam))
 
 
 def many_springs():
@@ -38,6 +43,7 @@ _OF_THE_BEAM = (
 )
 CASES = {method: (beam, method, {}) for method in _OF_THE_BEAM} | {
     "auto-limit-state": (column, "auto", {}),
+    "auto-dear": (dear_beam, "auto", {}),
     "calibrated": (many_springs, "auto", {}),
     "like-deterministic": (beam_as_safe_as_its_factors, "ecard-corrected", {}),
     "estimator": (beam, "sampling", {"estimator": tr.Importance(rel_error=0.01)}),
@@ -62,6 +68,7 @@ UNBROKEN = {
     "psf": 9.428602,
     "esd": 9.431832,
     "auto-limit-state": 216.244521,
+    "auto-dear": 9.426754,
     "calibrated": 2.805833,
     "like-deterministic": 9.425206,
     "estimator": 9.428893,

@@ -97,6 +97,22 @@ def test_a_half_finished_checkpoint_of_version_1_goes_on_to_its_optimum(case, tm
 
 
 @pytest.mark.parametrize(
+    "stored", sorted((STORED / "checkpoints-2").iterdir()), ids=lambda p: p.stem
+)
+def test_a_half_finished_checkpoint_of_version_2_goes_on_to_its_optimum(stored, tmp_path):
+    problem, method, _ = CASES[stored.stem]
+    path = shutil.copy(stored, tmp_path)
+    best = tr.optimize(problem(), method, checkpoint=path, resume=True, check=False)
+    assert best.cost == pytest.approx(UNBROKEN[stored.stem], rel=0.005)
+    assert (best.method == "active") == (stored.stem == "auto-dear")
+
+
+def test_a_stored_surrogate_predicts():
+    surrogate = tr.Surrogate.load(STORED / "surrogate-1.json")
+    assert surrogate(x=[1.0, 2.0])["g"].item() == pytest.approx(3 - 1 - 0.2 * 2**2, abs=0.01)
+
+
+@pytest.mark.parametrize(
     ("case", "changed", "settings", "words"),
     [
         ("estimator", {}, {"estimator": tr.Importance(rel_error=0.02)}, "method"),

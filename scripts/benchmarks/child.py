@@ -30,6 +30,14 @@ def samples(count, rank=None, folder=None):
     }
 
 
+def unkept(count):
+    """The same, with the allocator left as it is."""
+    from torchrel.engine import accumulate
+
+    accumulate._keep_freed_memory = lambda: None
+    return samples(count)
+
+
 def topology():
     times = []
     problem = tr.problems.get("topology-beam", pf=0.0372, columns=360, rows=120, projection=False)
@@ -58,5 +66,6 @@ def peak_megabytes():
 
 
 if __name__ == "__main__":
-    found = {"samples": samples, "topology": topology}[sys.argv[1]](*sys.argv[2:])
+    sections = {"samples": samples, "unkept": unkept, "topology": topology}
+    found = sections[sys.argv[1]](*sys.argv[2:])
     print(json.dumps(found | {"memory": peak_megabytes()}))

@@ -7,11 +7,13 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import rivals
 import torch
 from by_numpy import frame_pf, tower_pf
+from dear import ANALYSES, four_branches, normals
 from known import BEAM, leaf, ten_bar_forces, ten_bar_probabilities
 from scipy import stats
 from torchrel.problems import get
@@ -267,6 +269,41 @@ def wingbox():
         )
 
 
+def dear():
+    problem, exact, _ = ANALYSES["four branches"]
+    seeds = range(10)
+    ours = [timed(lambda s=seed: tr.analyze(problem, seed=s), 0) for seed in seeds]
+    ours = [(seconds, found.pf.item(), found.evaluations) for seconds, found in ours]
+    theirs = [timed(lambda s=seed: rivals.active_learning(four_branches, s), 0) for seed in seeds]
+    theirs = [(seconds, *found) for seconds, found in theirs]
+    seconds, pf, runs = np.transpose([ours, theirs], (2, 0, 1))
+    errors = np.sqrt(np.mean((pf / exact - 1) ** 2, 1))
+    row(
+        "active learning on four branches, the mean of ten seeds",
+        *seconds.mean(1),
+        f"RMS error {errors[0]:.1%} against {errors[1]:.1%}; median runs {np.median(runs, 1)}",
+    )
+
+    def slow(x):
+        time.sleep(1)
+        return four_branches(x)
+
+    def with_workers(count):
+        with ThreadPoolExecutor(count) as pool:
+            return tr.analyze(normals(2, slow, executor=pool)).evaluations
+
+    (four, more), (one, fewer) = (timed(lambda c=count: with_workers(c), 0) for count in (4, 1))
+    row("a one-second model, four workers against one", four, one, f"{more} and {fewer} runs")
+
+
+def allocator():
+    seconds = {
+        section: min(answer(child(section, 2 * 10**7))["seconds"] for _ in range(3))
+        for section in ("samples", "unkept")
+    }
+    row("2e7 samples with gradients, keeping freed memory against not", *seconds.values())
+
+
 def compile():
     def forty_terms(X, Y):
         terms = (((a - k / 10) ** 2 + 1).sqrt() * (k + 1) for a in (X, Y) for k in range(20))
@@ -307,6 +344,8 @@ if __name__ == "__main__":
             structures,
             natural,
             wingbox,
+            dear,
+            allocator,
             compile,
         )
     }

@@ -195,3 +195,33 @@ def optimize_ten_bar(start, lengths, samples):
         options={"ftol": 1e-6},
     )
     return np.exp(best.x)
+
+
+def active_learning(limit_state, seed):
+    """AK-MCS in two standard normal inputs, with the U function: Pf and the runs.
+
+    It has the published first design of 12 runs, and 2e5 samples, whose own error is 3% here.
+    """
+    from openturns import experimental
+
+    ot.RandomGenerator.SetSeed(seed)
+    ot.ResourceMap.SetAsUnsignedInteger(
+        "ActiveLearningReliabilityAlgorithm-DefaultSimulationAlgorithmSeed", seed
+    )
+    model = ot.PythonFunction(2, 1, lambda x: [limit_state(x)])
+    first = ot.LHSExperiment(ot.JointDistribution([ot.Uniform(-5, 5)] * 2), 12).generate()
+    trend = ot.ConstantBasisFactory(2).build()
+    fitter = ot.GaussianProcessFitter(first, model(first), ot.MaternModel([1.0] * 2, 2.5), trend)
+    fitter.run()
+    output = ot.CompositeRandomVector(model, ot.RandomVector(ot.Normal(2)))
+    event = ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0)
+    sampling = ot.ProbabilitySimulationAlgorithm(event, ot.MonteCarloExperiment())
+    sampling.setBlockSize(BLOCK)
+    sampling.setMaximumOuterSampling(10)
+    sampling.setMaximumCoefficientOfVariation(0.0)
+    criterion = experimental.ActiveLearningUFunction(0.0, 2.0)
+    algorithm = experimental.ActiveLearningReliabilityAlgorithm(fitter, sampling, criterion)
+    algorithm.setConvergenceCriterion(algorithm.ACTIVE_LEARNING)
+    algorithm.setMaximumIterations(200)
+    algorithm.run()
+    return algorithm.getResult().getProbabilityEstimate(), model.getCallsNumber()

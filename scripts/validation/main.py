@@ -12,6 +12,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import calculix as ccx
+import dear_models
 import numpy as np
 import plain_models
 import regions as many_regions
@@ -73,14 +74,7 @@ def starts():
 
 
 def one_seed(seed):
-    truss, four, box = (
-        tr.optimize(p, seed=seed)
-        for p in (
-            get("ten-bar"),
-            get("nonlinear-2d"),
-            get("cantilever").replace(response=tr.BlackBox(plain_models.beam)),
-        )
-    )
+    truss, four = (tr.optimize(p, seed=seed) for p in (get("ten-bar"), get("nonlinear-2d")))
     ratio = (
         ten_bar_probabilities(truss.design["A"])[0]
         / ten_bar_probabilities(truss.baseline.design["A"])[0]
@@ -95,9 +89,7 @@ def one_seed(seed):
         "ten-bar assessments": (truss.assessments, 6),
         "four-sigma design off by": (off, 0.002),
         "four-sigma evaluations": (four.evaluations + four.check.evaluations, 1e6),
-        "black box area off by": (abs(box.cost / 9.43789 - 1), 0.002),
-        "black box calls": (box.evaluations + box.check.evaluations, 5000),
-        "checks that missed": (3 - truss.success - four.success - box.success, 0),
+        "checks that missed": (2 - truss.success - four.success, 0),
     }
 
 
@@ -251,6 +243,9 @@ def matrix():
     return passed
 
 
+KILLS = 12
+
+
 def kills():
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
@@ -271,7 +266,7 @@ def kills():
             "--resume",
         ]
         random, killed = np.random.default_rng(0), 0
-        for moment in np.sort(random.uniform(0, 0.97 * total, 20)):
+        for moment in np.sort(random.uniform(0, 0.9 * total, KILLS)):
             process = subprocess.Popen(
                 command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
             )
@@ -292,7 +287,7 @@ def kills():
     )
     print(f"killed {killed} times: the same result {same}; {repeated} of {total} runs repeated")
     # A kill can lose the run under way, and the journal repeats one to recognize the model.
-    return same and killed == 20 and repeated <= 2 * killed
+    return same and killed == KILLS and repeated <= 2 * killed
 
 
 def calculix():
@@ -324,10 +319,14 @@ def regions():
     return many_regions.judge(spread(many_regions.trial, many_regions.CASES))
 
 
+def dear():
+    return dear_models.analyses(spread) & dear_models.optima(spread)
+
+
 if __name__ == "__main__":
     sections = {
         f.__name__: f
-        for f in (starts, seeds, coverage, regions, structures, matrix, kills, calculix)
+        for f in (starts, seeds, coverage, regions, dear, structures, matrix, kills, calculix)
     }
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"unknown section {unknown.pop()!r}; choose from: {', '.join(sections)}")

@@ -46,7 +46,7 @@ def counting(calls):
 
 def test_the_cantilever_as_a_black_box():
     calls = []
-    best = tr.optimize(boxed(counting(calls)).replace(safety_factor=None))
+    best = tr.optimize(boxed(counting(calls)).replace(safety_factor=None), "ecard-corrected")
     assert best.cost == pytest.approx(9.438, rel=2e-3) and best.success
     # A point that recurs within one batch is counted each time, and run once.
     assert best.evaluations + best.check.evaluations == pytest.approx(len(calls), rel=0.02)
@@ -74,16 +74,17 @@ def test_a_method_that_needs_no_derivative_asks_for_none(method):
     )
 
 
-def test_auto_keeps_to_its_budget():
+def test_sampling_a_dear_model_keeps_to_its_budget():
     calls = []
-    found = tr.analyze(boxed(counting(calls)), design=BEAM, rel_error=0.001, max_evaluations=300)
-    assert len(calls) <= 301 and not found.converged and "dear" in found.notes[0]
+    with pytest.raises(tr.ConvergenceError, match="budget ran out"):
+        tr.analyze(boxed(counting(calls)), "importance", rel_error=0.001, max_evaluations=300)
+    assert len(calls) <= 300
     both = tr.Problem(
         random={"x": U, "y": U},
         limit_state=tr.BlackBox(lambda x, y: {"a": 3 - x, "b": 3 - y}),
         system=tr.Parallel(),
     )
-    assert agrees(tr.analyze(both, rel_error=0.1), stats.norm.sf(3) ** 2)
+    assert agrees(tr.analyze(both, "importance", rel_error=0.1), stats.norm.sf(3) ** 2)
 
 
 @pytest.mark.parametrize(
@@ -185,9 +186,8 @@ def test_misuse_is_named(call, words):
 
 def test_a_process_pool_gives_the_serial_result():
     with ProcessPoolExecutor(2) as pool:
-        assert (
-            tr.analyze(boxed(executor=pool), design=BEAM).pf == tr.analyze(boxed(), design=BEAM).pf
-        )
+        parallel, serial = (tr.analyze(boxed(executor=e), "importance") for e in (pool, None))
+        assert parallel.pf == serial.pf
         with pytest.raises(tr.ModelError, match="top level of a module"):
             tr.analyze(limit(lambda x: x, executor=pool))
         with pytest.raises(tr.ModelError, match="executor lost a run"):
@@ -329,7 +329,8 @@ def test_a_study_survives_kills_ctrl_c_and_a_full_disk(tmp_path):
     assert "unharmed" in full.communicate()[1] and full.returncode == 2
     for share, stop in ((0.3, signal.SIGKILL), (0.5, signal.SIGINT), (0.8, signal.SIGKILL)):
         process = study(tmp_path, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
-        while process.poll() is None and len(calls.read_text().splitlines()) < share * total:
+        moment = max(share * total, len(calls.read_text().splitlines()) + 2)
+        while process.poll() is None and len(calls.read_text().splitlines()) < moment:
             time.sleep(0.005)
         process.send_signal(stop)
         errors = process.communicate()[1]

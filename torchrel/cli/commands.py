@@ -68,7 +68,8 @@ def analyze(
     shared: Computing,
     problem: ProblemName,
     method: Annotated[
-        str, Option(help="auto, mc, conditional, separable, form, sorm, importance, subset.")
+        str,
+        Option(help="auto, mc, conditional, separable, form, sorm, importance, subset, active."),
     ] = "auto",
     design: Design = None,
     set_: Set = None,
@@ -113,7 +114,7 @@ def optimize(
         Option(
             help=(
                 "auto, deterministic, sampling, ecard, ecard-scale, ecard-characteristic, "
-                "ecard-corrected, ria, pma, sora, sora-corrected, single-loop, psf, esd."
+                "ecard-corrected, ria, pma, sora, sora-corrected, single-loop, psf, esd, active."
             )
         ),
     ] = "auto",

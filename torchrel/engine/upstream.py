@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchrel.errors import GradientError
+
 
 def _clock() -> int:
     """Autograd numbers its nodes as it makes them."""
@@ -83,3 +85,28 @@ def as_independent(upstream: Sequence[Tensor]) -> Iterator[None]:
             handle.remove()
         for tensor, grad in retained:
             tensor.grad = grad
+
+
+def leaves_of(tensor: Tensor) -> list[Tensor]:
+    """The tensors whose `grad` a backward pass from this one would fill."""
+    nodes: list[Any] = [tensor.grad_fn]
+    seen = {None, tensor.grad_fn}
+    for node in nodes:
+        for earlier, _ in node.next_functions if node is not None else ():
+            if earlier not in seen:
+                seen.add(earlier)
+                nodes.append(earlier)
+    return [node.variable for node in nodes if hasattr(node, "variable")]
+
+
+class Refusal(torch.autograd.Function):
+    """A zero that raises with the `reason` if its gradient in any of the tensors is asked for."""
+
+    @staticmethod
+    def forward(ctx: Any, reason: str, *tensors: Tensor) -> Tensor:
+        ctx.reason = reason
+        return tensors[0].new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, *_: Any) -> Any:
+        raise GradientError(ctx.reason)

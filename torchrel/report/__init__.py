@@ -4,6 +4,7 @@ Every `plot_*` function draws on the `ax` it is given, or on a new figure, and r
 """
 
 from torchrel.report.folder import write
+from torchrel.report.learning_plots import plot_learning, plot_predictions
 from torchrel.report.model_plots import (
     plot_contours,
     plot_densities,
@@ -18,6 +19,8 @@ __all__ = [
     "plot_densities",
     "plot_fit",
     "plot_importance",
+    "plot_learning",
+    "plot_predictions",
     "plot_risk",
     "plot_structure",
     "plot_sufficiency",

@@ -16,7 +16,7 @@ from torchrel.display import Table, number, probability
 from torchrel.errors import InputError, TorchrelError
 from torchrel.model.problem import Problem, statement_of
 from torchrel.optimization.result import Optimum, design_table
-from torchrel.report import model_plots, plots
+from torchrel.report import learning_plots, model_plots, plots
 from torchrel.report.style import png
 
 
@@ -112,6 +112,8 @@ def _sections(
                 )
             )
         yield {"title": "Response and capacity", "figures": figures}
+    if check and "learning" in check.diagnostics:
+        yield {"title": "The surrogate", "figures": _surrogate_figures(check)}
     if optimum:
         figures = [
             _figure(
@@ -135,6 +137,19 @@ def _sections(
         "title": "To repeat the run",
         "table": _table(Table(("setting", "value"), list(_settings(result, check)))),
     }
+
+
+def _surrogate_figures(analysis: Analysis) -> list[dict[str, Any]]:
+    return [
+        _figure(
+            "The estimate as the runs were spent. Its jitter is that of a quick sampling.",
+            functools.partial(learning_plots.plot_learning, analysis),
+        ),
+        _figure(
+            "Each run, as the other runs predict it.",
+            lambda ax: learning_plots.plot_predictions(analysis, ax=ax),
+        ),
+    ]
 
 
 def _settings(result: Analysis | Optimum, check: Analysis | None) -> Iterator[list[str]]:

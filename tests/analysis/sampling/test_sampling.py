@@ -8,7 +8,6 @@ from known import BEAM, BEAM_PF, U, agrees, beam, standard, ten_bar_probabilitie
 from scipy import stats
 
 import torchrel as tr
-from torchrel.analysis import auto
 from torchrel.analysis.api import METHODS
 
 SAMPLERS = [name for name in METHODS if name not in ("form", "sorm")]
@@ -152,7 +151,7 @@ def test_an_accuracy_out_of_reach_raises_with_the_result_so_far():
 
 @pytest.mark.parametrize(("budget", "method"), [(None, "subset"), (100_000, "importance")])
 def test_auto_notices_a_collapsed_importance_sampler(monkeypatch, budget, method):
-    adapted = auto.Importance._adapted
+    adapted = tr.Importance._adapted
 
     def astray(*arguments):
         plan = adapted(*arguments)
@@ -162,7 +161,7 @@ def test_auto_notices_a_collapsed_importance_sampler(monkeypatch, budget, method
             )
         )
 
-    monkeypatch.setattr(auto.Importance, "_adapted", astray)
+    monkeypatch.setattr(tr.Importance, "_adapted", astray)
     found = tr.analyze(standard(lambda u: 5 - u[:, 0]), rel_error=0.1, max_evaluations=budget)
     assert found.method == method and "importance sampling" in " ".join(found.notes)
     assert agrees(found, stats.norm.sf(5)) and found.converged == (method == "subset")

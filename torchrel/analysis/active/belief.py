@@ -83,9 +83,8 @@ class Belief:
             sign=self._sign,
             forms=tuple(self.forms),
         )
-        vars(surrogate)["_regressions"] = (
-            self.regressions
-        )  # which it would otherwise work out again
+        # It would otherwise work them out again.
+        vars(surrogate)["_regressions"] = self.regressions
         return surrogate
 
     def study(self, study: Study) -> Study:

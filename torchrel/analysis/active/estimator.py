@@ -23,6 +23,7 @@ from torchrel.analysis.verdicts import is_undecided
 from torchrel.checks import between
 from torchrel.engine.effort import DEAR, Effort
 from torchrel.engine.instance import Instance
+from torchrel.engine.upstream import Refusal
 from torchrel.errors import InputError
 from torchrel.model.counts import AllowanceSpentError
 from torchrel.probability.special import TINY
@@ -41,6 +42,11 @@ _TIGHTENINGS = 2  # halvings of the error, to reach a verdict
 _DESIGN_STEP = 0.05  # of each variable whose gradient is wanted
 _LEAST_FALLBACK = 256  # runs, for sampling to be worth a try
 _MODES_PLOTTED = 6
+
+_NO_GRADIENT = (
+    "a surrogate has no gradient in a tensor that the model closes over; make that a design "
+    "variable, or turn off its requires_grad"
+)
 
 
 class Active(Estimator):
@@ -75,9 +81,8 @@ class Active(Estimator):
         return self.max_evaluations or DEAR.analysis_budget
 
     def estimate(self, instance: Instance, goals: Goals, key: Key) -> Findings:
-        if reason := obstacle(
-            instance, math.inf if self.runs is not None else instance.study.counts.left
-        ):
+        budget = instance.study.counts.left if self.runs is None else math.inf
+        if reason := obstacle(instance, budget):
             raise InputError(f"method 'active' cannot be used, as {reason}; use method 'auto'")
         rel_error = self.rel_error or DEFAULT_ERROR
         with torch.no_grad():
@@ -177,6 +182,8 @@ def on_surrogate(
     belief = learner.belief
     simulation = _simulated(belief, instance, goals, key, rel_error)
     found = simulation.findings(rel_error)
+    if closed_over := learner.columns.closed_over:
+        found = dataclasses.replace(found, pf=found.pf + Refusal.apply(_NO_GRADIENT, *closed_over))
     pf = found.pf.detach()
     with torch.no_grad():
         below, above = _band(belief, instance.detached(), goals, simulation.plan, pf, doubt)

@@ -60,6 +60,8 @@ class Knowledge:
     forms: list[Form] = field(default_factory=list)
     history: list[list[float]] = field(default_factory=list)
     """The runs so far, and a probability with the ends of its band, at each step."""
+    adopted: int = 0
+    """The runs that were made for another purpose."""
     audited: int = 0
     """The runs that were made to test the surrogate."""
     surprises: int = 0
@@ -110,7 +112,9 @@ class Learner:
             here = self.columns.matrix(instance, instance.inputs.nominal()).reshape(-1)
             runs = runs[(runs.inputs == here)[:, :variables].all(1)]
         most = _MOST_ADOPTED + 2 * len(self.columns.labels)
-        self.take(self._unseen(runs).thinned(most, instance.nominal_capacity()))
+        new = self._unseen(runs).thinned(most, instance.nominal_capacity())
+        self.take(self.columns.placed(instance, new))
+        self.known.adopted += len(new)
 
     def take(self, runs: Runs) -> None:
         new = self._unseen(runs)
@@ -129,8 +133,11 @@ class Learner:
     @property
     def is_overwhelmed(self) -> bool:
         """Whether so many runs have been made for it that a surrogate is not the way."""
-        own = int((~self.known.runs.u.isnan().any(1)).sum())
-        return own >= _MOST_RUNS + 3 * len(self.columns.labels)
+        return self._own_runs >= _MOST_RUNS + 3 * len(self.columns.labels)
+
+    @property
+    def _own_runs(self) -> int:
+        return len(self.known.runs) - self.known.adopted
 
     def _next_key(self) -> Key:
         self.known.steps += 1
@@ -226,7 +233,7 @@ class Learner:
         return doubt
 
     def refine(self, instance: Instance, candidates: list[Candidates], least: int = 1) -> None:
-        count = self._filling(max(least, int(_GROWTH * len(self.known.runs))))
+        count = self._filling(max(least, int(_GROWTH * self._own_runs)))
         self.run_at(instance, most_useful(self.belief, instance, candidates, count))
 
     def learn(
@@ -333,7 +340,7 @@ class Learner:
             predicted, scores = regression.left_out
             values = regression.data.values
             excess = (values - predicted) / values.std()
-            # A few odd runs inflate the variance, and so hide each other, but not from a median.
+            # A few odd runs inflate the variance and hide each other, but not from a median.
             typical = (scores.abs().median() / _MEDIAN_SCORE).clamp(max=1)
             sizes.append(
                 torch.where(is_open & (scores > _ODD * typical), excess, 0.0).nan_to_num(0.0)

@@ -1,5 +1,6 @@
 """The true runs of a dear model: making them, and taking over earlier ones."""
 
+import dataclasses
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from torchrel.checks import finite_tensor, suggest
 from torchrel.engine.instance import Instance
+from torchrel.engine.upstream import leaves_of
 from torchrel.errors import InputError
 from torchrel.files.tables import DataTable
 from torchrel.model.functions import NamedFunction
@@ -92,6 +94,8 @@ class Columns:
             isinstance(statement.random[name], NamedFunction) for name in plain
         )
         """Whether the design reaches the model other than through the marginals."""
+        self.closed_over: list[Tensor] = []
+        """The tensors inside the model that need a gradient, which no surrogate can give."""
 
     def matrix(self, instance: Instance, x: Mapping[str, Tensor]) -> Tensor:
         return as_matrix({**instance.design, **x}, self.shapes)
@@ -113,6 +117,23 @@ class Columns:
             inputs.new_full((len(inputs), instance.inputs.dims), math.nan),
         )
 
+    def placed(self, instance: Instance, runs: Runs) -> Runs:
+        """With their points in the instance's standard normal space, so that they count in audits.
+
+        Those are right for independent inputs. The learner checks each before it relies on it.
+        """
+        if not len(runs):
+            return runs
+        named = self._by_name(runs.inputs)
+        scores = [
+            marginal.to_normal(named[name]).reshape(len(runs), -1)
+            if name in named
+            else runs.u.new_zeros(len(runs), marginal.shape.numel())
+            for name, marginal in instance.inputs.marginals.items()
+        ]
+        u = torch.cat(scores, 1)
+        return dataclasses.replace(runs, u=torch.where(u.isfinite(), u, math.nan))
+
     def none(self) -> Runs:
         tensor = self._instance.study.tensor
         modes = len(self._instance.modes)
@@ -125,6 +146,7 @@ class Columns:
         leaves = inputs.detach().requires_grad_(evaluator.gives_gradients)
         with torch.enable_grad():
             responses = self._responses(instances, u, leaves)
+            self.closed_over = [leaf for leaf in leaves_of(responses) if leaf is not leaves]
             slopes = responses.new_zeros(*responses.shape, 0)
             if evaluator.gives_gradients:
                 slopes = torch.stack([_slopes(own, leaves) for own in responses.T], 1)
@@ -219,6 +241,5 @@ def _dict_columns(table: Mapping[str, Any]) -> dict[str, np.ndarray]:
 def _slopes(responses: Tensor, inputs: Tensor) -> Tensor:
     if not responses.requires_grad:
         return torch.zeros_like(inputs)
-    return torch.autograd.grad(responses.sum(), inputs, retain_graph=True, materialize_grads=True)[
-        0
-    ]
+    total = responses.sum()
+    return torch.autograd.grad(total, inputs, retain_graph=True, materialize_grads=True)[0]

@@ -60,6 +60,7 @@ class _Search:
     iteration: int = 0
     is_confirmed: bool = False
     """Whether the surrogate is accurate at z, and has passed its audit there."""
+    has_restarted: bool = False
 
 
 class ActiveStrategy(IterativeStrategy):
@@ -236,7 +237,8 @@ class _Learning:
         own.iteration += 1
         is_still = moved < _NEAR and gain < (self._method.tolerance or _TOLERANCE)
         if own.is_confirmed and is_still and not is_feasible:
-            raise run.stuck()
+            self._restart()
+            return
         with torch.no_grad():
             instance = run.instance(z)
             if own.is_confirmed and is_still:
@@ -250,6 +252,25 @@ class _Learning:
         if own.stage != DONE and self._learner.is_overwhelmed:
             own.stage = SAMPLING
         run.assessed()
+        self._end_iteration()
+
+    def _restart(self) -> None:
+        """From the upper bounds. The usual search for a feasible design would cost many runs."""
+        own = self._own
+        space = self._run.space
+        largest = np.where(np.isfinite(space.high), space.high, own.z)
+        if own.has_restarted or np.abs(largest - own.z).max() < _NEAR:
+            raise ConvergenceError(
+                f"the targets seem unreachable within the bounds, by a surrogate of "
+                f"{len(self._learner.known.runs)} runs: {self._run.stuck()}; widen the bounds, "
+                "relax the targets, or try another start"
+            )
+        own.z = largest
+        own.has_restarted = True
+        own.is_confirmed = False
+        own.stage = APPROACHING
+        with torch.no_grad():
+            self._approach(self._run.instance(own.z), has_slowed=False)
         self._end_iteration()
 
     def _approach(self, instance: Instance, has_slowed: bool) -> None:
