@@ -96,15 +96,13 @@ def test_a_half_finished_checkpoint_of_version_1_goes_on_to_its_optimum(case, tm
     assert tr.optimize(problem(), method, **options).cost == best.cost
 
 
-@pytest.mark.parametrize(
-    "stored", sorted((STORED / "checkpoints-2").iterdir()), ids=lambda p: p.stem
-)
-def test_a_half_finished_checkpoint_of_version_2_goes_on_to_its_optimum(stored, tmp_path):
-    problem, method, _ = CASES[stored.stem]
-    path = shutil.copy(stored, tmp_path)
+@pytest.mark.parametrize("case", ["auto", "auto-limit-state", "auto-dear", "calibrated"])
+def test_a_half_finished_checkpoint_of_version_2_goes_on_to_its_optimum(case, tmp_path):
+    problem, method, _ = CASES[case]
+    path = shutil.copy(STORED / "checkpoints-2" / f"{case}.json", tmp_path)
     best = tr.optimize(problem(), method, checkpoint=path, resume=True, check=False)
-    assert best.cost == pytest.approx(UNBROKEN[stored.stem], rel=0.005)
-    assert (best.method == "active") == (stored.stem == "auto-dear")
+    assert best.cost == pytest.approx(UNBROKEN[case], rel=0.005)
+    assert (best.method == "active") == (case == "auto-dear")
 
 
 def test_a_stored_surrogate_predicts():

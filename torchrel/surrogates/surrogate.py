@@ -41,10 +41,10 @@ class Surrogate(Storable):
     sign: float
     forms: tuple[Form, ...]
 
-    @property
-    def __signature__(self) -> inspect.Signature:
-        keyword = inspect.Parameter.KEYWORD_ONLY
-        return inspect.Signature([inspect.Parameter(name, keyword) for name in self.inputs])
+    def __post_init__(self) -> None:
+        """A problem reads the names that its model takes from the signature."""
+        names = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in self.inputs]
+        vars(self)["__signature__"] = inspect.Signature(names)
 
     @functools.cached_property
     def _varies(self) -> Tensor:
