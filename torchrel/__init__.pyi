@@ -19,6 +19,7 @@ from .analysis.result import Analysis as Analysis
 from .analysis.sampling.conditional import Conditional as Conditional
 from .analysis.sampling.crude import MonteCarlo as MonteCarlo
 from .analysis.sampling.importance import Importance as Importance
+from .analysis.sampling.lines import LineSampling as LineSampling
 from .analysis.sampling.separable import Separable as Separable
 from .analysis.sampling.subset import Subset as Subset
 from .analysis.sweep import sweep as sweep
@@ -73,6 +74,7 @@ from .probability.families import LogNormal as LogNormal
 from .probability.families import Normal as Normal
 from .probability.families import Uniform as Uniform
 from .probability.families import Weibull as Weibull
+from .probability.field import RandomField as RandomField
 from .probability.fitting import fit as fit
 from .probability.marginal import Marginal as Marginal
 from .probability.numerical import Beta as Beta

@@ -1,4 +1,4 @@
-"""What a model needs for each sample, beyond its inputs and outputs: memory and precision.
+"""What a model needs for each sample, beyond its inputs and outputs: memory, time and precision.
 
 It is learnt while the model is first tried, so that chunks and tolerances can suit it.
 """
@@ -21,12 +21,19 @@ def note_values(count: int) -> None:
         footprint.values = max(footprint.values, count)
 
 
+def note_slow_samples() -> None:
+    """Say that each sample takes milliseconds or more, as a mesh with a random stiffness does."""
+    if not torch.compiler.is_compiling() and (footprint := _watching.get()) is not None:
+        footprint.is_slow = True
+
+
 class Footprint(TorchFunctionMode):
     """Watches the calls that are made inside it."""
 
     def __init__(self) -> None:
         super().__init__()
         self.values = 0
+        self.is_slow = False
         self.is_single = False
         """Whether the model rounds values to single precision."""
 

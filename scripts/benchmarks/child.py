@@ -51,7 +51,7 @@ def topology():
     pattern, bare = domain._sparse.pattern, []
     for _ in range(3):  # LAPACK alone, on a matrix that is already assembled
         band, loads, began = (
-            pattern.band(domain._matrices[1].value),
+            pattern.band(domain._matrices[1].value.expand(360 * 120, 8, 8)),
             np.ones((pattern.size, 3)),
             time.perf_counter(),
         )

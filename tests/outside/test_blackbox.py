@@ -84,7 +84,7 @@ def test_sampling_a_dear_model_keeps_to_its_budget():
         limit_state=tr.BlackBox(lambda x, y: {"a": 3 - x, "b": 3 - y}),
         system=tr.Parallel(),
     )
-    assert agrees(tr.analyze(both, "importance", rel_error=0.1), stats.norm.sf(3) ** 2)
+    assert agrees(tr.analyze(both, rel_error=0.1), stats.norm.sf(3) ** 2)
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from torchrel.analysis.result import Analysis
 from torchrel.analysis.sampling.conditional import Conditional
 from torchrel.analysis.sampling.crude import MonteCarlo
 from torchrel.analysis.sampling.importance import Importance
+from torchrel.analysis.sampling.lines import LineSampling
 from torchrel.analysis.sampling.separable import Separable
 from torchrel.analysis.sampling.subset import Subset
 from torchrel.analysis.verdicts import assemble, settings_of
@@ -28,7 +29,18 @@ from torchrel.settings import choose
 
 METHODS: dict[str, type[Estimator]] = {
     method.name: method
-    for method in (Auto, MonteCarlo, Conditional, Separable, Form, Sorm, Importance, Subset, Active)
+    for method in (
+        Auto,
+        MonteCarlo,
+        Conditional,
+        Separable,
+        Form,
+        Sorm,
+        Importance,
+        Subset,
+        LineSampling,
+        Active,
+    )
 }
 
 

@@ -29,6 +29,7 @@ An optimum lies on its target, so without some allowance no sample could ever sh
 
 _ABSURD = 1e-23  # β = 10, where no marginal is known and no model holds
 _CERTAIN = 1 - 1e-9
+_LOST_VARIANCE = 1e-3  # of a field, which is up to 0.5% in Pf at β = 3
 
 
 def judge(limit: Limit, found: Findings) -> Verdict:
@@ -102,6 +103,15 @@ def _data_notes(instance: Instance, goals: Goals, found: Findings) -> list[str]:
     return [note for note in notes if note]
 
 
+def _field_notes(instance: Instance) -> list[str]:
+    return [
+        f"The field {name!r} keeps {field.terms} terms, which leave out {field.lost_variance:.1%} "
+        "of its variance, so Pf may be too low."
+        for name, field in instance.inputs.fields.items()
+        if field.lost_variance > _LOST_VARIANCE
+    ]
+
+
 def _absurdity_notes(goals: Goals, found: Findings) -> list[str]:
     pf = found.pf[goals.system].item()
     if _ABSURD <= pf < _CERTAIN or math.isnan(pf):
@@ -149,6 +159,7 @@ def assemble(
         notes=(
             *found.notes,
             *_data_notes(instance, goals, found),
+            *_field_notes(instance),
             *_absurdity_notes(goals, found),
             *run_notes(counts),
         ),

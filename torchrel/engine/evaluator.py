@@ -27,6 +27,10 @@ from torchrel.model.problem import Statement
 from torchrel.progress import Progress
 
 _MOST_HALVINGS = 2000  # of one batch; with so many failures, their probability is not negligible
+_MESH_VALUES = 2**11  # in one sample
+_CPU_VALUES = 2**20  # in one call, which then stays near the processor
+_GPU_VALUES = 2**26
+_FEWEST_AT_ONCE = 32  # slow samples, so that they can share a factorization
 _SINGLE_PROBES = 2  # samples that `discover` runs once more, each alone
 
 Sample = Mapping[str, Tensor]
@@ -143,14 +147,25 @@ class Evaluator:
             return self._responses(at, x, count)
         self.counts.spend(count)
         run = self._compiled_responses if compiled else self._responses
-        size = self.counts.chunk or count
+        size = self.counts.chunk or self._most_at_once
         if count <= size:
             return run(at, x, count)
+        size = int(size)
         parts = [
             run(at, _part(x, slice(first, first + size)), min(size, count - first))
             for first in range(0, count, size)
         ]
         return torch.cat(parts, 1)
+
+    @property
+    def _most_at_once(self) -> float:
+        """Samples of a mesh, whose arrays would otherwise fill the memory."""
+        assert self._layout is not None
+        values = self._layout.footprint.values
+        if values < _MESH_VALUES:
+            return math.inf
+        most = _CPU_VALUES if self._device.type == "cpu" else _GPU_VALUES
+        return max(most // values, _FEWEST_AT_ONCE if self._layout.footprint.is_slow else 1)
 
     def respond_at_each(self, ats: Sequence[AtDesign], x: Sample) -> Tensor:
         """For samples that each have a design of their own. An executor gets them together."""

@@ -11,40 +11,76 @@ from torchrel.errors import InputError
 from torchrel.model.modes import entry_labels
 from torchrel.probability.copulas import Copula, Coupling
 from torchrel.probability.discrete import Constant
+from torchrel.probability.field import RandomField
 from torchrel.probability.marginal import Marginal
 from torchrel.probability.special import normal_from_uniform
 
 
 class Inputs:
-    """Maps points [n, dims] to named values with the samples first."""
+    """Maps points [n, dims] to named values with the samples first.
+
+    Each entry of an input has a coordinate of its own, but a field has one for each of its terms.
+    """
 
     def __init__(
-        self, marginals: Mapping[str, Marginal], copulas: Sequence[Copula], device: torch.device
+        self,
+        marginals: Mapping[str, Marginal],
+        fields: Mapping[str, RandomField],
+        copulas: Sequence[Copula],
+        device: torch.device,
     ) -> None:
         self.device = device
+        self.fields = {name: field._to(device) for name, field in fields.items()}
         self._constants = {k: m.value for k, m in marginals.items() if isinstance(m, Constant)}
         self.marginals = {k: m for k, m in marginals.items() if k not in self._constants}
-        self._shapes = {name: marginal.shape for name, marginal in self.marginals.items()}
+        self._shapes = {
+            name: torch.Size([fields[name].terms]) if name in fields else marginal.shape
+            for name, marginal in self.marginals.items()
+        }
+        """Of each input's coordinates."""
         self._sizes = [shape.numel() for shape in self._shapes.values()]
         self.dims = sum(self._sizes)
         self._couplings = [(copula.names, self._bind(copula)) for copula in copulas]
-        self._coupled = {name for copula in copulas for name in copula.names}
+        self._coupled = {name for copula in copulas for name in copula.names} | set(fields)
 
     @functools.cached_property
     def labels(self) -> list[str]:
-        return [label for k, shape in self._shapes.items() for label in entry_labels(k, shape)]
+        """Of the coordinates."""
+        return [
+            label
+            for name, shape in self._shapes.items()
+            for label in entry_labels(f"{name} term" if name in self.fields else name, shape)
+        ]
+
+    @functools.cached_property
+    def value_labels(self) -> list[str]:
+        """Of the entries that the model gets."""
+        return [label for k in self.marginals for label in entry_labels(k, self._value_shape(k))]
+
+    @functools.cached_property
+    def is_plain(self) -> list[bool]:
+        """For each coordinate, whether it is an input's own, and not a field's term."""
+        pairs = zip(self._shapes, self._sizes, strict=True)
+        return [name not in self.fields for name, size in pairs for _ in range(size)]
+
+    def _value_shape(self, name: str) -> torch.Size:
+        return (self.fields.get(name) or self.marginals[name]).shape
 
     @functools.cached_property
     def spreads(self) -> dict[str, Tensor]:
-        return {k: m.std for k, m in self.marginals.items()} | {
-            k: 0 * v for k, v in self._constants.items()
-        }
+        spreads = {k: m.std.expand(self._value_shape(k)) for k, m in self.marginals.items()}
+        return spreads | {name: 0 * value for name, value in self._constants.items()}
 
     def _bind(self, copula: Copula) -> Coupling:
         for name in copula.names:
             if name in self._constants:
                 raise InputError(
                     f"dependence names {name!r}, which is a plain number; leave it out"
+                )
+            if name in self.fields:
+                raise InputError(
+                    f"dependence names the field {name!r}; leave it out, and combine independent "
+                    "fields in the model"
                 )
         if sum(self._shapes[name].numel() for name in copula.names) < 2:
             raise InputError(f"a copula needs at least two inputs, not {copula.names[0]!r} alone")
@@ -64,7 +100,7 @@ class Inputs:
             sizes = [self._shapes[name].numel() for name in names]
             scores = coupling.scores(self._joined(named, names)).split(sizes, dim=1)
             named |= {k: z.reshape(named[k].shape) for k, z in zip(names, scores, strict=True)}
-        return named
+        return named | {name: field._scores(named[name]) for name, field in self.fields.items()}
 
     def _completed(self, values: dict[str, Tensor], count: int) -> dict[str, Tensor]:
         return values | {k: v.expand(count, *v.shape) for k, v in self._constants.items()}
@@ -94,6 +130,7 @@ class Inputs:
         move instead.
         """
         singular = {k for names, c in self._couplings if not c.has_density for k in names}
+        singular |= set(self.fields)
         scores = self._correlate(self._split(u))
         scores = {name: z if name in singular else z.detach() for name, z in scores.items()}
         values = {}
@@ -111,15 +148,26 @@ class Inputs:
         return self._completed(values, len(u)), log_density
 
     def scores_of_means(self) -> Tensor:
-        """Each input's mean as a normal score, [1, dims]."""
-        scores = [m.to_normal(centre(m, self.device)).reshape(-1) for m in self.marginals.values()]
-        return torch.cat(scores)[None].nan_to_num(0.0, 0.0, 0.0)
+        """Each input's mean as a normal score, [1, dims]. A field is at its median."""
+        return self.to_normal(self.nominal(), 1).nan_to_num(0.0, 0.0, 0.0)
+
+    def to_normal(self, values: Mapping[str, Tensor], count: int) -> Tensor:
+        """The scores [count, dims], with no dependence undone. They are 0 for a field or no value."""
+        scores = [
+            marginal.to_normal(values[name]).reshape(count, size)
+            if name in values and name not in self.fields
+            else torch.zeros(count, size, dtype=torch.float64, device=self.device)
+            for (name, marginal), size in zip(self.marginals.items(), self._sizes, strict=True)
+        ]
+        return torch.cat(scores, 1)
 
     def nominal(self) -> dict[str, Tensor]:
         """One sample, at the means."""
-        return self._completed(
-            {k: centre(m, self.device)[None] for k, m in self.marginals.items()}, 1
-        )
+        means = {
+            name: centre(marginal, self.device).expand(1, *self._value_shape(name))
+            for name, marginal in self.marginals.items()
+        }
+        return self._completed(means, 1)
 
 
 def centre(marginal: Marginal, device: torch.device) -> Tensor:

@@ -18,6 +18,7 @@ from torchrel.errors import InputError, ModelError
 from torchrel.model.functions import NamedFunction
 from torchrel.model.modes import entry_labels
 from torchrel.model.problem import StatedMarginal, as_marginal
+from torchrel.probability.field import RandomField
 from torchrel.probability.marginal import Marginal
 from torchrel.probability.streams import Key, generator
 
@@ -45,9 +46,15 @@ class Instance:
         return self.study.evaluator
 
     @functools.cached_property
+    def _variables(self) -> dict[str, Any]:
+        variables = self.study.problem.design
+        with torch.set_grad_enabled(self._grad_enabled):
+            return {name: variables[name]._as_received(v) for name, v in self.design.items()}
+
+    @functools.cached_property
     def _known(self) -> dict[str, Any]:
         """Everything that a function of the design may ask for."""
-        known: dict[str, Any] = self.design | self.study.stage
+        known = self._variables | self.study.stage
         if self.statement.prepare is None:
             return known
         with torch.set_grad_enabled(self._grad_enabled):
@@ -101,7 +108,7 @@ class Instance:
 
     def call(self, function: NamedFunction, **more: Any) -> Any:
         """A function of the design. `prepare` runs only if the function needs it."""
-        known = self.design | self.study.stage | more
+        known = self._variables | self.study.stage | more
         if function.takes_all or any(name not in known for name in function.names):
             known = self._known | more
         with torch.set_grad_enabled(self._grad_enabled):
@@ -115,10 +122,17 @@ class Instance:
 
     @functools.cached_property
     def inputs(self) -> Inputs:
-        stated = self.statement.random
-        marginals = {name: self._marginal(name, given) for name, given in stated.items()}
+        marginals = {}
+        fields = {}
+        for name, stated in self.statement.random.items():
+            given = self.call(stated) if isinstance(stated, NamedFunction) else stated
+            if isinstance(given, RandomField):
+                fields[name] = given
+                given = given.marginal
+            what = f"the value of random[{name!r}]"
+            marginals[name] = self._marginal(name, as_marginal(given, what))
         with torch.set_grad_enabled(self._grad_enabled):
-            return Inputs(marginals, self.statement.copulas, self.device)
+            return Inputs(marginals, fields, self.statement.copulas, self.device)
 
     @functools.cached_property
     def capacities(self) -> Capacities:
@@ -157,6 +171,11 @@ class Instance:
         """Whether differences or single precision limit how far a search can be driven."""
         is_single = self.study.dtype != torch.float64 or self.modes.footprint.is_single
         return self.evaluator.takes_differences or is_single
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether each sample takes a solve of a mesh, or of a large eigenproblem."""
+        return self.modes.footprint.is_slow
 
     @property
     def width(self) -> int:

@@ -97,7 +97,7 @@ class Study:
                 raise InputError(
                     f"there is no design variable {name!r}; {suggest(name, variables)}"
                 )
-            value = finite_tensor(given, f"design[{name!r}]")
+            value = finite_tensor(variables[name]._as_numbers(given), f"design[{name!r}]")
             if value.dim() and value.shape != values[name].shape:
                 raise InputError(
                     f"design[{name!r}] has the shape {tuple(value.shape)}, but the variable has "

@@ -22,7 +22,7 @@ _MOST_DEPTH = 64  # of lists and objects; ours reach about ten
 
 RESULT_FILES = (
     *("result.json", "report.html", "design.csv", "probabilities.csv", "history.csv"),
-    *("structure.png", "structure.vtu", "structure.csv"),
+    *("structure.png", "structure.vtu", "structure.csv", "structure.stl"),
 )
 """What a result's folder may hold."""
 

@@ -16,6 +16,7 @@ from torchrel.model.modes import Modes, Shared
 from torchrel.model.targets import Target
 from torchrel.probability.copulas import Copula
 from torchrel.probability.discrete import Constant
+from torchrel.probability.field import RandomField
 from torchrel.probability.marginal import Marginal
 
 Function = Callable[..., Any] | Outside
@@ -30,7 +31,8 @@ class Problem:
 
     Attributes:
         design: the design variables.
-        random: the random inputs: each a marginal, a number, or a function of the design.
+        random: the random inputs: each a marginal, a `RandomField`, a number, or a function of the
+            design that gives one.
         dependence: copulas over groups of random inputs. Others are independent.
         response: gives a tensor or a dict of them, one for each mode, with samples on the first
             axis. A mode fails when its response is at least its capacity.
@@ -99,6 +101,11 @@ def as_marginal(value: Any, what: str) -> Marginal:
     if isinstance(value, Marginal):
         value.shape  # noqa: B018 - raises if its parameters do not fit together
         return value
+    if isinstance(value, RandomField):
+        raise InputError(
+            f"{what} cannot be a RandomField; put the field in random=, and let the response be "
+            "the demand over it, with a capacity of 1"
+        )
     try:
         return Constant(finite_tensor(value, what))
     except InputError:
@@ -130,7 +137,12 @@ class Statement:
         model = self._function(getattr(problem, role), role, list(problem.random))
         assert model is not None
         self.model = model
-        self.random = {k: self._marginal(v, f"random[{k!r}]") for k, v in problem.random.items()}
+        self.random = {
+            name: given
+            if isinstance(given, RandomField)
+            else self._marginal(given, f"random[{name!r}]")
+            for name, given in problem.random.items()
+        }
         self.capacity = self._capacities()
         """By mode. The key None stands for every mode."""
         self.chunk = None if problem.chunk is None else int(problem.chunk)

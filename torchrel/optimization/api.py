@@ -15,10 +15,10 @@ from torchrel.checks import strict
 from torchrel.engine.study import Study
 from torchrel.errors import ConvergenceError, InputError, Interrupted
 from torchrel.files.storage import FilePath
-from torchrel.model.design import Design
 from torchrel.model.problem import Problem
 from torchrel.optimization.checkpoint import Checkpoint
 from torchrel.optimization.conclusion import Checks, finished, unfinished
+from torchrel.optimization.drivers.program import MANY_VARIABLES
 from torchrel.optimization.feasibility import search_for_feasible
 from torchrel.optimization.result import Optimum
 from torchrel.optimization.run import Run, Strategy, StuckError
@@ -28,8 +28,9 @@ from torchrel.optimization.strategies.auto import AutoStrategy
 from torchrel.optimization.strategies.corrected.strategy import SoraCorrected
 from torchrel.optimization.strategies.deterministic import (
     Deterministic,
-    factored_margins,
+    holds_at_means,
     quick_factored_design,
+    sound_layout,
 )
 from torchrel.optimization.strategies.ecard import (
     Ecard,
@@ -38,6 +39,7 @@ from torchrel.optimization.strategies.ecard import (
     EcardScale,
 )
 from torchrel.optimization.strategies.esd import Esd
+from torchrel.optimization.strategies.layout.strategy import SingleLoopCorrected
 from torchrel.optimization.strategies.performance import Pma, SingleLoop, Sora
 from torchrel.optimization.strategies.psf import Psf
 from torchrel.optimization.strategies.ria import Ria
@@ -50,7 +52,7 @@ STRATEGIES: dict[str, type[Strategy]] = {
     for strategy in (
         *(AutoStrategy, Deterministic, Sampling),
         *(Ecard, EcardScale, EcardCharacteristic, EcardCorrected),
-        *(Ria, Pma, Sora, SoraCorrected, SingleLoop, Psf, Esd, ActiveStrategy),
+        *(Ria, Pma, Sora, SoraCorrected, SingleLoop, SingleLoopCorrected, Psf, Esd, ActiveStrategy),
     )
 }
 
@@ -137,7 +139,7 @@ def _search_or_explain(run: Run, asked: Strategy, strategy: Strategy) -> Array:
 def _started(study: Study, start: Mapping[str, Any]) -> Problem:
     values = study.at(start).design
     variables = study.problem.design
-    design = {k: Design(values[k], (v.low, v.high)) for k, v in variables.items()}
+    design = {k: v._started_at(values[k]) for k, v in variables.items()}
     return study.problem.replace(design=design)
 
 
@@ -185,12 +187,10 @@ def _sound_start(run: Run, z: Array) -> Array:
     Where failure is certain, a probability has no gradient to follow.
     """
     statement = run.study.statement
-    if not statement.has_factors:
-        with torch.no_grad():
-            nominal = factored_margins(run.instance(z))
-        gates = [run.goals.gate(goal) for goal in run.goals.of_interest]
-        if not any(gate.margin(nominal) < 0 and not gate.negated for gate in gates):
-            return z
+    if not statement.has_factors and len(run.space) > MANY_VARIABLES:
+        return sound_layout(run, z) if run.study.stage is statement.stages[0] else z
+    if not statement.has_factors and holds_at_means(run, z):
+        return z
     solution = quick_factored_design(run, z)
     if any(target.like for target in statement.targets):
         run.accept(solution)

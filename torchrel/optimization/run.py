@@ -235,6 +235,8 @@ class Run:
         on_iterate: Callable[[], None] | None = None,
         precision: float = 0.0,
         nearly_linear: bool = False,
+        drifting: int = 0,
+        is_near: bool = False,
     ) -> Solution:
         """The least cost with `constraints(instance, z)` and the problem's own at least 0.
 
@@ -275,6 +277,8 @@ class Run:
             precision=max(precision, _ROUGH_PRECISION if self.first.is_rough else _PRECISION),
             final=self.final,
             nearly_linear=nearly_linear,
+            drifting=drifting,
+            is_near=is_near,
         )
         state = DriverState(z=np.clip(z, low, high), radius=self.driver.trust_radius)
         if not recorded:

@@ -31,7 +31,7 @@ class Space:
         span = np.where(has_span, high - low, 1.0)
         # The start's size, but within the span and at least a tenth of it.
         bounded = np.clip(np.abs(start), span / 10, span) if logarithmic else span
-        unbounded = np.where(start == 0, 1.0, np.abs(start))
+        unbounded = np.concatenate([v._sizes.numpy().ravel() for v in variables.values()])
         self._unit = np.where(self._log, 1.0, np.where(has_span, bounded, unbounded))
         self.start, self.low, self.high = (self._coordinates(x) for x in (start, low, high))
         self._tensors = [torch.from_numpy(a).to(device) for a in (self._log, self._unit, low, high)]

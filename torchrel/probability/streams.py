@@ -17,6 +17,9 @@ REPLICATES = 16
 Key = tuple[int, ...]
 """The user's seed, followed by numbers that tell apart the uses made of it."""
 
+LEADING = 256
+"""Dimensions, beyond which Sobol points cost more than they gain on a field's terms."""
+
 _BITS = 52
 _DIGITS = 30  # of torch's direction numbers, which is enough for 2³⁰ points in a replicate
 _ONE = 0x3FF << _BITS  # the bits of 1.0
@@ -137,6 +140,19 @@ def _scrambled(plain: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return directions
 
 
+class PaddedStream(Stream):
+    """Sobol points in the leading dimensions, and random ones in the many that matter little."""
+
+    def __init__(self, dims: int, key: Key, device: torch.device) -> None:
+        super().__init__(dims, key, device)
+        self._leading = SobolStream(min(dims, LEADING), key, device)
+        self._rest = RandomStream(dims - self._leading.dims, (*key, 0), device)
+
+    def points(self, start: int, count: int) -> Tensor:
+        parts = [stream.points(start, count).T for stream in (self._leading, self._rest)]
+        return torch.cat(parts).T
+
+
 class RowStream(RandomStream):
     """The first dimension steps through the `key[0]` rows of a table; the others are random."""
 
@@ -152,5 +168,6 @@ STREAMS: dict[str, type[Stream]] = {
     "random": RandomStream,
     "lhs": LatinStream,
     "sobol": SobolStream,
+    "padded": PaddedStream,
     "rows": RowStream,
 }

@@ -29,7 +29,7 @@ def write(
     """Write result.json, the CSV tables and report.html, and return the report's path.
 
     With the `problem`, the report has the figures that need its model, and a problem with a `view`
-    adds structure.png, structure.vtu and structure.csv.
+    adds structure.png, structure.vtu and structure.csv, and for a solid structure.stl.
     """
     if not isinstance(result, Analysis | Optimum):
         raise InputError(
@@ -78,5 +78,7 @@ def _write_structure(result: Analysis | Optimum, folder: Path, problem: Problem)
     centres = mesh.points[mesh.cells].mean(1)
     rows = np.column_stack([centres, *fields.values()]).tolist()
     write_csv(folder / "structure.csv", [*"xyz"[: centres.shape[1]], *fields], rows, overwrite=True)
+    if mesh.cells.shape[1] == 8:
+        mesh.write_stl(folder / "structure.stl", overwrite=True)
     picture = png(lambda ax: plot_structure(problem, result, ax=ax), (9.0, 4.5))
     write_atomically(folder / "structure.png", picture, overwrite=True)

@@ -5,14 +5,12 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PolyCollection
 
 from torchrel.analysis.api import analyze
 from torchrel.analysis.goals import Goals
 from torchrel.analysis.inverse.sufficiency import find_sufficiency, sample_for_factors
 from torchrel.analysis.result import Analysis
 from torchrel.analysis.sweep import sweep_around
-from torchrel.checks import suggest
 from torchrel.engine.instance import Instance
 from torchrel.engine.study import Study
 from torchrel.errors import ConvergenceError, InputError
@@ -20,6 +18,7 @@ from torchrel.model.problem import Problem, statement_of
 from torchrel.optimization.result import Optimum
 from torchrel.probability.streams import SobolStream
 from torchrel.report.plots import analysis_of, plot_sufficiency
+from torchrel.report.structure_plot import draw_mesh
 from torchrel.report.style import AFTER, BEFORE, TARGET, axes, text
 from torchrel.structures.mesh import Mesh
 
@@ -226,48 +225,5 @@ def plot_structure(
 ) -> Axes:
     """The problem's `view`, coloured by a cell field: by default the risk, else the first."""
     ax = axes(ax)
-    mesh = mesh_of(problem, result)
-    fields = {
-        name: values
-        for name, values in mesh.cell_data.items()
-        if values.ndim == 1 and np.isfinite(values).all()
-    }
-    name = field or ("risk" if "risk" in fields else next(iter(fields), None))
-    if name is not None and name not in fields:
-        raise InputError(f"the view has no field {name!r}; {suggest(name, fields)}")
-    values = fields[name] if name else np.ones(len(mesh.cells))
-    if name == "risk":
-        name = "share of the risk, %"
-        values = 100 * values / (values.sum() or 1)
-    flat, depth = _projected(mesh.points)
-    order = depth[mesh.cells].mean(1).argsort(kind="stable")
-    corners = flat[mesh.cells[order]]
-    colours = "Greys" if name == "density" else "viridis"
-    drawn: LineCollection | PolyCollection
-    if mesh.cells.shape[1] == 2:
-        size = fields.get("area", np.ones(len(order)))[order]
-        widths = 9 * np.sqrt(size / size.max())
-        drawn = LineCollection(list(corners), linewidths=widths, cmap=colours, capstyle="round")
-    else:
-        drawn = PolyCollection(list(corners), cmap=colours, linewidths=0, antialiased=False)
-    drawn.set_array(values[order])
-    ax.add_collection(drawn)
-    ax.autoscale_view()
-    ax.set_aspect("equal")
-    ax.set_axis_off()
-    if name == "density":
-        drawn.set_clim(0, 1)
-    elif name:
-        ax.figure.colorbar(drawn, ax=ax, label=text(name), shrink=0.6, location="bottom", aspect=35)
+    draw_mesh(mesh_of(problem, result), field, ax)
     return ax
-
-
-def _projected(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Plane coordinates and nearness. A solid is seen obliquely, its long side across."""
-    if points.shape[1] == 2:
-        return points, np.zeros(len(points))
-    turn = np.radians(70 if np.ptp(points[:, 1]) > np.ptp(points[:, 0]) else 25)
-    tilt = np.radians(30)
-    right = np.array([np.cos(turn), np.sin(turn), 0])
-    towards = np.array([np.sin(turn) * np.cos(tilt), -np.cos(turn) * np.cos(tilt), np.sin(tilt)])
-    return points @ np.stack([right, np.cross(towards, right)], 1), points @ towards

@@ -1,6 +1,6 @@
 """A mesh with fields, to draw or to export."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 from xml.sax.saxutils import quoteattr
@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchrel.errors import InputError
 from torchrel.files.storage import FilePath, write_atomically
+from torchrel.structures.topology.surface import stl_of, surface_of
 
-_VTK_TYPE = {2: 3, 4: 9}  # by nodes in a cell: a line, a quadrilateral
+_VTK_TYPE = {2: 3, 4: 9, 8: 12}  # by nodes in a cell: a line, a quadrilateral, a hexahedron
 
 
 def _numpy(values: Any) -> np.ndarray:
@@ -20,16 +21,22 @@ def _numpy(values: Any) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Lines or quadrilaterals, with named values for each cell and for each point.
+    """Lines, quadrilaterals or cubes, with named values for each cell and for each point.
 
     A drawing shows the first of `cell_data`. Lines take their width from "area", and their colour
-    from "risk", if those are there.
+    from "risk", if those are there. A "density" on a grid is drawn as the layout's outline.
+
+    Attributes:
+        supports: whether each point is fixed in each direction, [points, dims].
+        loads: a list of forces [points, dims].
     """
 
     points: Any
     cells: Any
     cell_data: Mapping[str, Any] = field(default_factory=dict)
     point_data: Mapping[str, Any] = field(default_factory=dict)
+    supports: Any = None
+    loads: Sequence[Any] = ()
 
     def __post_init__(self) -> None:
         for name, count in (("point", len(self.points)), ("cell", len(self.cells))):
@@ -44,6 +51,7 @@ class Mesh:
                     )
             object.__setattr__(self, f"{name}_data", data)
             object.__setattr__(self, f"{name}s", _numpy(getattr(self, f"{name}s")))
+        object.__setattr__(self, "loads", [_numpy(forces) for forces in self.loads])
 
     def write_vtk(self, path: FilePath, *, overwrite: bool = False) -> None:
         """Write a `.vtu` file, which ParaView opens."""
@@ -72,6 +80,14 @@ class Mesh:
             "</Piece>\n</UnstructuredGrid>\n</VTKFile>\n",
             overwrite=overwrite,
         )
+
+    def write_stl(self, path: FilePath, *, level: float = 0.5, overwrite: bool = False) -> None:
+        """Write the smooth, closed surface within which a solid's "density" is above `level`."""
+        if self.cells.shape[1] != 8:
+            raise InputError("an STL file takes the mesh of a Domain3D; for others use write_vtk")
+        density = self.cell_data.get("density", np.ones(len(self.cells)))
+        points, quads = surface_of(self.points, self.cells, density, level)
+        write_atomically(path, stl_of(points[quads]), overwrite=overwrite)
 
 
 def _array(name: str, values: np.ndarray, kind: str) -> str:

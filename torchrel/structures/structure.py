@@ -11,9 +11,10 @@ from torch import Tensor
 from torchrel.checks import finite_tensor, suggest, unbatched
 from torchrel.errors import InputError
 from torchrel.structures.freedoms import TRANSLATIONS, Freedoms
+from torchrel.structures.loads import Loads
 from torchrel.structures.mesh import Mesh
 from torchrel.structures.solvers.stability import require_supported
-from torchrel.structures.tensors import Resident, as_given, may_inspect
+from torchrel.structures.tensors import Resident, as_given, may_inspect, onto
 
 
 class Structure:
@@ -60,11 +61,41 @@ class Structure:
         return self._numbers[label]
 
     def mesh(self, displacement: Any = None, **fields: Any) -> Mesh:
-        """The structure with a value of each field for each element, to draw or export."""
+        """The structure with a value of each field for each element, to draw or export.
+
+        `loads=`, as a dict by node or a list of them, is drawn as arrows.
+        """
+        dims = self.nodes.shape[1]
         at_nodes = {}
         if displacement is not None:
-            at_nodes["displacement"] = displacement[..., : self.nodes.shape[1]]
-        return Mesh(self.nodes, self.elements, fields, at_nodes)
+            at_nodes["displacement"] = displacement[..., :dims]
+        loads = fields.get("loads")
+        patterns = loads if isinstance(loads, list) else [loads]
+        arrows = []
+        if patterns and all(isinstance(pattern, Mapping) for pattern in patterns):
+            del fields["loads"]
+            arrows = [self._at_nodes(pattern)[:, :dims] for pattern in patterns]
+        fixed = self.freedoms.fixed[:, :dims]
+        return Mesh(self.nodes, self.elements, fields, at_nodes, fixed, arrows)
+
+    def _at_nodes(self, given: Any) -> Tensor:
+        """[..., nodes, directions], from anything that has the form of loads."""
+        flat = Loads.parse(self, given).dense(len(self.freedoms))
+        return flat.reshape(*flat.shape[:-1], *self.freedoms.fixed.shape)
+
+    def _springs(self, springs: Any) -> Tensor | None:
+        """Their stiffnesses [..., degrees of freedom]."""
+        return None if springs is None else _not_negative(self._at_nodes(springs), "spring")
+
+    def _masses(self, masses: Any, like: Tensor) -> Tensor | None:
+        """Point masses [..., degrees of freedom], from `{node: mass}`."""
+        if masses is None:
+            return None
+        if not isinstance(masses, Mapping):
+            raise InputError("masses must be a dict of a mass by node")
+        dims = self.nodes.shape[1]
+        at_nodes = self._at_nodes({node: [mass] * dims for node, mass in masses.items()})
+        return onto(_not_negative(at_nodes, "mass"), like)
 
     def _numbered(self, elements: Any, corners: int) -> np.ndarray:
         rows = elements.tolist() if hasattr(elements, "tolist") else list(elements)
@@ -99,6 +130,14 @@ class Structure:
                     "positive bound"
                 )
         return tensor
+
+
+def _not_negative(at_nodes: Tensor, name: str) -> Tensor:
+    """Flattened. In a batch, a sample with a negative value gives NaN."""
+    flat = at_nodes.flatten(-2)
+    if flat.dim() == 1 and may_inspect(flat) and (unbatched(flat) < 0).any():
+        raise InputError(f"a {name} is negative; give it a value of 0 or more")
+    return torch.where(flat >= 0, flat, torch.nan)
 
 
 def _fixed_directions(given: Any, directions: tuple[str, ...], node: Any) -> list[int]:

@@ -232,9 +232,11 @@ class Learner:
         )
         return doubt
 
-    def refine(self, instance: Instance, candidates: list[Candidates], least: int = 1) -> None:
+    def refine(
+        self, instance: Instance, candidates: list[Candidates], least: int = 1, moves: bool = True
+    ) -> None:
         count = self._filling(max(least, int(_GROWTH * self._own_runs)))
-        self.run_at(instance, most_useful(self.belief, instance, candidates, count))
+        self.run_at(instance, most_useful(self.belief, instance, candidates, count), moves)
 
     def learn(
         self, instance: Instance, goals: Goals, width: float, most: float = math.inf

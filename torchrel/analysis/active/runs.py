@@ -124,14 +124,7 @@ class Columns:
         """
         if not len(runs):
             return runs
-        named = self._by_name(runs.inputs)
-        scores = [
-            marginal.to_normal(named[name]).reshape(len(runs), -1)
-            if name in named
-            else runs.u.new_zeros(len(runs), marginal.shape.numel())
-            for name, marginal in instance.inputs.marginals.items()
-        ]
-        u = torch.cat(scores, 1)
+        u = instance.inputs.to_normal(self._by_name(runs.inputs), len(runs))
         return dataclasses.replace(runs, u=torch.where(u.isfinite(), u, math.nan))
 
     def none(self) -> Runs:
@@ -200,7 +193,7 @@ class Columns:
         """
         instance = self._instance
         present = self.matrix(instance, instance.inputs.nominal()).reshape(-1).tolist()
-        sampled = set(instance.inputs.labels)
+        sampled = set(instance.inputs.value_labels)
         needed = [label for label in self.labels if label in sampled] + instance.modes.labels
         if isinstance(table, Mapping):
             columns = _dict_columns(table)

@@ -88,7 +88,7 @@ def _admit(surfaces: Surfaces, found: Survey, new: Points) -> list[tuple[Array, 
         )
     known = len(found.points)
     both = found.points + new[new.converged & facing]
-    new = both[np.array([row for row in _distinct(both) if row >= known], dtype=np.intp)]
+    new = both[np.array([row for row in distinct(both) if row >= known], dtype=np.intp)]
     starts = []
     if found.hessians is not None and len(new):
         hessians = array(surfaces.second_order(surfaces.tensor(new.u), new.which, False)[1])
@@ -115,15 +115,12 @@ def _admit(surfaces: Surfaces, found: Survey, new: Points) -> list[tuple[Array, 
     return starts
 
 
-def _distinct(points: Points) -> list[int]:
+def distinct(points: Points, apart: float = _SAME_POINT) -> list[int]:
     """The rows that repeat no earlier point of their limit state."""
     kept: dict[int, list[int]] = {}
     for row, which in enumerate(points.which.tolist()):
         others = kept.setdefault(which, [])
-        if (
-            not others
-            or np.linalg.norm(points.u[others] - points.u[row], axis=1).min() > _SAME_POINT
-        ):
+        if not others or np.linalg.norm(points.u[others] - points.u[row], axis=1).min() > apart:
             others.append(row)
     return sorted(row for rows in kept.values() for row in rows)
 

@@ -204,13 +204,12 @@ def describe(instance: Instance, points: Points, beta: Array) -> tuple[DesignPoi
     importance = points.alpha**2
     for number, values in enumerate(torch.cat(columns, 1).tolist()):
         mode = int(points.which[number])
-        labels = list(instance.inputs.labels)
-        if instance.capacities.variable[mode] >= 0:
-            labels.append("capacity")
+        own_capacity = ["capacity"] if instance.capacities.variable[mode] >= 0 else []
+        labels = instance.inputs.labels + own_capacity
         point = DesignPoint(
             mode=instance.modes.labels[mode],
             beta=float(beta[number]),
-            x=dict(zip(labels, values, strict=False)),
+            x=dict(zip(instance.inputs.value_labels + own_capacity, values, strict=False)),
             u=dict(zip(labels, points.u[number].tolist(), strict=False)),
             importance=dict(zip(labels, importance[number].tolist(), strict=False)),
         )

@@ -8,11 +8,13 @@ from torchrel.analysis.goals import Goals
 from torchrel.analysis.sampling.conditional import can_condition
 from torchrel.analysis.sampling.importance import Importance
 from torchrel.analysis.sampling.integrand import Integrand, Plan
+from torchrel.analysis.sampling.lines import LineSampling, suits_lines
 from torchrel.analysis.sampling.sampler import Request
 from torchrel.analysis.sampling.separable import Separable
 from torchrel.analysis.sampling.simulation import Simulation
 from torchrel.analysis.sampling.subset import Subset
 from torchrel.engine.instance import Instance
+from torchrel.errors import GradientError, InputError
 from torchrel.model.counts import AllowanceSpentError
 from torchrel.probability.special import TINY
 
@@ -43,7 +45,13 @@ def simulate_cheaply(instance: Instance, goals: Goals, request: Request) -> Simu
     def rest() -> Request:
         return dataclasses.replace(request, budget=last - counts.evaluations)
 
-    pilot, is_enough = _plain(instance, goals, request)
+    if instance.is_slow and not request.repeatable and suits_lines(goals):
+        with contextlib.suppress(InputError, GradientError, AllowanceSpentError):
+            lines = LineSampling().simulate(instance, goals, request)
+            if not lines.missed(request.rel_error):
+                return _because(lines, "each sample takes a solve of its own")
+
+    pilot, is_enough = _plain(instance, goals, rest())
     if is_enough or rest().budget < 2 * instance.evaluator.effort.first_round:
         pilot.refine(request.rel_error, request.budget, 0)
         reason = "failures are frequent enough" if is_enough else "the budget is small"

@@ -20,7 +20,7 @@ from torchrel.engine.accumulate import Chunk, ChunkSums, Kernel, by_replicate
 from torchrel.engine.instance import Instance
 from torchrel.probability.mixture import Mixture
 from torchrel.probability.special import normal_from_uniform
-from torchrel.probability.streams import REPLICATES, STREAMS, Key
+from torchrel.probability.streams import LEADING, REPLICATES, STREAMS, Key
 
 REMOTE = 0.01
 """A goal that a search finds below this share of its target needs no failures of its own."""
@@ -29,6 +29,7 @@ _FEW_REGIONS = 8  # besides the two of a mode that fails either way
 _CPU_VALUES = 2**21  # in a chunk's arrays, which then stay near the processor
 _GPU_VALUES = 2**26  # enough to keep a GPU busy
 _SMALLEST_CHUNK = 256  # below which the cost of each call outweighs the arithmetic
+_MOST_VALUES = 2**22  # unless a mesh makes the arithmetic that long, and memory short
 _LEAST_WIDTH = 16  # values in a sample, since even a short formula has its temporaries
 
 
@@ -74,6 +75,9 @@ class Integrand(Kernel):
         instance.warm()
         self.instance = instance
         self.goals = goals
+        has_long_field = any(field.terms > LEADING for field in instance.inputs.fields.values())
+        if has_long_field and plan.points == "sobol":
+            plan = plan.replace(points="padded")
         self.plan = plan
         self.dims = instance.inputs.dims if plan.conditional else instance.dims
         # One more coordinate picks a proposal's component.
@@ -95,7 +99,7 @@ class Integrand(Kernel):
                 width += sum(diagram.size for diagram in self.goals.diagrams)
             width = max(width, self.instance.modes.footprint.values // 2, _LEAST_WIDTH)
             values = _CPU_VALUES if self.instance.device.type == "cpu" else _GPU_VALUES
-            wanted = max(values // width, _SMALLEST_CHUNK)
+            wanted = max(values // width, min(_SMALLEST_CHUNK, _MOST_VALUES // width), REPLICATES)
         return 1 << (wanted.bit_length() - 1)
 
     @property

@@ -56,7 +56,7 @@ class Simulation:
         )
         self._rounds: list[int] = []
         self._spent = 0
-        self._audits: dict[int, Audit] = {}
+        self.audits: dict[int, Audit] = {}
 
     @classmethod
     def repeat(cls, instance: Instance, goals: Goals, plan: Plan) -> "Simulation":
@@ -186,7 +186,7 @@ class Simulation:
         return self.tally.shortfall(self.goals, rel_error)[0]
 
     def audit_with(self, descents: Mapping[int, Descent]) -> None:
-        self._audits = {
+        self.audits = {
             goal: Audit.of(self.integrand, goal, descent) for goal, descent in descents.items()
         }
 
@@ -195,7 +195,7 @@ class Simulation:
         pf = self.tally.pf.tolist()
         missed = {
             goal: audit.missed(pf[goal], self._target(goal), rel_error or DEFAULT_ERROR, self.count)
-            for goal, audit in self._audits.items()
+            for goal, audit in self.audits.items()
         }
         return {goal: probability for goal, probability in missed.items() if probability}
 
@@ -208,7 +208,7 @@ class Simulation:
         pf = self.tally.pf.tolist()
         needs = (
             audit.samples_needed(pf[goal], self._target(goal), rel_error, self.count)
-            for goal, audit in self._audits.items()
+            for goal, audit in self.audits.items()
         )
         return max(needs, default=0)
 

@@ -8,7 +8,14 @@ import numpy as np
 from torchrel.analysis.first_order.surfaces import Array
 from torchrel.checks import between, whole_number
 from torchrel.optimization.drivers.driver import Driver, DriverState
-from torchrel.optimization.drivers.program import MANY_VARIABLES, Box, Point, Program, violation
+from torchrel.optimization.drivers.program import (
+    MANY_VARIABLES,
+    Box,
+    Point,
+    Program,
+    scales_at,
+    violation,
+)
 
 _PRICE = 1000.0  # of violating a scaled constraint; it bounds the multipliers
 _WINDOW = 5  # steps over which the cost must be steady
@@ -17,6 +24,19 @@ _HALVINGS = 30
 _NO_STEP = 1e-4
 _MESH_TOLERANCE = 1e-4
 _TOLERANCE = 1e-6
+
+# Under constraints that drift.
+_DRIFT_WINDOW = 8  # steps, whose median is compared with that of the ones before
+_LARGEST_FALL = 0.25  # in β, for a step to be taken
+_TOLERABLE = 0.06  # the same, below its prediction, for the move limit to stay
+_POOR = 0.1  # of the promised gain, below which the move limit shrinks
+_GOOD = 0.5  # and above which it grows
+_LEAST_MOVE = 0.02  # while searching, since a kink would shrink it to nothing
+_SEARCHING = 0.5  # of the iterations, after which it lands whatever it still gains
+_NEAR_MOVE = 0.005
+_LANDING = 0.5  # the factor on the move limit at each step
+_LAST_MOVE = 0.002
+_LANDED = 0.2  # of the precision
 
 # The asymptotes' distances, as Svanberg sets them.
 _FIRST_REACH = 0.5
@@ -44,6 +64,15 @@ class _Asymptotes:
     scales: Array
     costs: list[float] = field(default_factory=list)
     settled: bool = False
+    move: float = 0.0
+    """The longest step, under constraints that drift."""
+    is_landing: bool = False
+
+    def take(self, step: Array) -> None:
+        turn = step * self.step
+        change = np.select([turn > 0, turn < 0], [_WIDEN, _NARROW], 1.0)
+        self.reach = (self.reach * change).clip(*_REACHES)
+        self.step = step
 
 
 class MMA(Driver):
@@ -86,6 +115,10 @@ class MMA(Driver):
         )
         own = state.remembered(self.name, fresh)
         scales = own.scales
+        if program.drifting:
+            point = self._follow(program, start, own, box, state)
+            state.forget(self.name)
+            return point, own.settled
         point = start
         precision = self.precision_for(program)
         most = self.max_iterations if program.final else self.stage_iterations
@@ -100,10 +133,7 @@ class MMA(Driver):
                 own.reach = own.reach * _NARROW
             else:
                 break
-            turn = step * own.step
-            change = np.select([turn > 0, turn < 0], [_WIDEN, _NARROW], 1.0)
-            own.reach = (own.reach * change).clip(*_REACHES)
-            own.step = step
+            own.take(step)
             own.costs = [*own.costs[-_WINDOW:], float(trial.values[0])]
             point = trial
             state.z = trial.z
@@ -117,6 +147,78 @@ class MMA(Driver):
             program.on_iterate(point)
         state.forget(self.name)
         return point, own.settled
+
+    def _follow(
+        self, program: Program, point: Point, own: _Asymptotes, box: Box, state: DriverState
+    ) -> Point:
+        """Under constraints that drift, no line search can be trusted, and no step ends on them.
+
+        So the move limit follows how well the Lagrangian is predicted. Once that has stopped
+        falling, ever shorter steps land the design on its constraints.
+        """
+        if not own.move:
+            own.is_landing = program.is_near
+            own.move = _NEAR_MOVE if program.is_near else self.move / 2
+        precision = self.precision_for(program)
+        most = self.max_iterations if program.final else self.stage_iterations
+        while state.iterations < most and not own.settled:
+            scales = np.r_[own.scales[0], scales_at(point)[1:]]
+            step, own.weights = _subproblem(point, scales, own.reach, own.move, box, own.weights)
+            for _ in range(_HALVINGS):
+                trial = program(point.z + step)
+                if trial.defined and not _is_setback(program, point, trial, scales, own.move):
+                    break
+                step = step / 2
+                own.move /= 2
+            else:
+                break
+            is_blocked = bool((own.weights >= _PRICE).any())
+            prices = np.r_[1, -own.weights] / scales
+            predicted = point.values + point.jacobian @ step
+            promised = prices @ (point.values - predicted)
+            gained = prices @ (point.values - trial.values)
+            own.take(step)
+            own.costs = [*own.costs[-2 * _DRIFT_WINDOW + 1 :], float(prices @ trial.values)]
+            point = trial
+            state.z = trial.z
+            state.iterations += 1
+
+            if own.is_landing:
+                own.move = min(own.move * (2 if is_blocked else _LANDING), self.move)
+                is_on = violation(point.values, scales) < precision * _LANDED
+                own.settled = bool(own.move < _LAST_MOVE and is_on) or np.abs(step).max() < _NO_STEP
+            else:
+                shortfall = _shortfall(program, trial.values, predicted)
+                if shortfall > _TOLERABLE or (gained < _POOR * promised and own.move > _LEAST_MOVE):
+                    own.move = max(own.move * _NARROW, _LAST_MOVE)
+                elif gained > _GOOD * promised or is_blocked or shortfall < _TOLERABLE / 4:
+                    own.move = min(own.move * _WIDEN, self.move)
+                own.is_landing = (
+                    _has_stalled(own.costs, precision)
+                    or state.iterations > _SEARCHING * self.max_iterations
+                )
+            program.on_iterate(point)
+        return point
+
+
+def _shortfall(program: Program, values: Array, expected: Array) -> float:
+    """How far the drifting constraints are broken, beyond what was expected."""
+    rows = slice(1, 1 + program.drifting)
+    return float((expected[rows].clip(max=0) - values[rows]).max())
+
+
+def _is_setback(program: Program, point: Point, trial: Point, scales: Array, move: float) -> bool:
+    """After a very short step, it is the drift's doing."""
+    has_fallen = _shortfall(program, trial.values, point.values) > _LARGEST_FALL
+    is_farther = violation(trial.values, scales) > violation(point.values, scales) + _SETBACK
+    return move > _LAST_MOVE and (has_fallen or is_farther)
+
+
+def _has_stalled(costs: list[float], precision: float) -> bool:
+    if len(costs) < 2 * _DRIFT_WINDOW:
+        return False
+    fall = np.median(costs[:_DRIFT_WINDOW]) - np.median(costs[_DRIFT_WINDOW:])
+    return bool(abs(fall) < _DRIFT_WINDOW * precision)
 
 
 def _subproblem(

@@ -74,6 +74,10 @@ class Program:
     """False for a stage of a continuation, which need only come close."""
     nearly_linear: bool = False
     """Whether the constraints bend little beside the cost, as stresses do in logarithms."""
+    drifting: int = 0
+    """How many of the first constraints are in units of β, and change a little at each iteration."""
+    is_near: bool = False
+    """Whether the start is an optimum already, but for a small change in the constraints."""
 
     def is_fenced(self, z: Array, box: Box) -> bool:
         """Whether z stands at a side of the box that is not a bound."""

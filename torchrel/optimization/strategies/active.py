@@ -29,6 +29,7 @@ from torchrel.optimization.strategies.deterministic import factored_design
 FIRST_RUNS = "first runs"
 APPROACHING = "approaching"
 REFINING = "refining"
+LANDING = "landing"
 SAMPLING = "sampling"
 DONE = "done"
 
@@ -38,6 +39,7 @@ MOST_VARIABLES = 30
 # Distances are in the design's coordinates.
 _FIRST_SPREAD = 0.4
 _REACH = 0.6  # of one step
+_LANDING_REACH = 0.01
 _JITTER = 0.08  # of the runs that show how the responses change with the design
 _NEAR = 0.1  # a step after which the runs at the last design still serve
 
@@ -49,6 +51,7 @@ _FEWEST_BETWEEN = 12  # runs, or half of all so far, after which the optimum is 
 _AIM = 0.97  # of each target, so that the check's interval can lie within it
 _SAMPLING_ERROR = 0.007
 _TOLERANCE = 2e-3  # of the cost
+_LANDED = 0.25  # of that, for the last step
 _BASELINE_RUNS = 8
 _BASELINE_STEP = 2e-3
 
@@ -97,7 +100,7 @@ class ActiveStrategy(IterativeStrategy):
         if own.stage == FIRST_RUNS:
             search.begin()
         run.take_baseline_targets()
-        while own.stage in (APPROACHING, REFINING):
+        while own.stage in (APPROACHING, REFINING, LANDING):
             if own.iteration >= self.max_iterations:
                 raise self.unsettled()
             search.step()
@@ -135,6 +138,7 @@ class _Learning:
         self._run = run
         self._own = own
         self._width = band_width(method.rel_error)
+        self._tolerance = method.tolerance or _TOLERANCE
         self._key = (run.study.seed, 0)
         with torch.no_grad():
             # Where the design acts through the marginals alone, the inputs' runs show its effect.
@@ -170,7 +174,7 @@ class _Learning:
         run = self._run
         own = self._own
         for _ in range(_BASELINE_RUNS):
-            solution = factored_design(self._on_surrogate(), own.z)
+            solution = factored_design(self._on_surrogate(_REACH), own.z)
             moved = np.abs(solution.z - own.z).max()
             own.z = solution.z
             if moved < _BASELINE_STEP:
@@ -201,21 +205,21 @@ class _Learning:
         run.state.baseline_pf = found.pf.tolist()
         run.assessed(found.pf)
 
-    def _on_surrogate(self) -> Run:
+    def _on_surrogate(self, reach: float) -> Run:
         """A run of the same problem on the surrogate, within reach of the present design."""
         run = self._run
         with torch.no_grad():
             study = self._learner.belief.study(run.study)
         other = Run(study, self._method.driver)
-        other.space.low = np.maximum(run.space.low, self._own.z - _REACH)
-        other.space.high = np.minimum(run.space.high, self._own.z + _REACH)
+        other.space.low = np.maximum(run.space.low, self._own.z - reach)
+        other.space.high = np.minimum(run.space.high, self._own.z + reach)
         other.state.z = self._own.z
         return other
 
-    def _optimum(self, is_final: bool) -> tuple[Array, bool]:
+    def _optimum(self, reach: float, is_final: bool) -> tuple[Array, bool]:
         """On the surrogate, and whether it meets the targets there. Unless final, by FORM."""
         run = self._run
-        other = self._on_surrogate()
+        other = self._on_surrogate(reach)
         limits = [dataclasses.replace(own, pf=_AIM * (own.pf or 0)) for own in run.goals.limits]
         other.goals = run.goals.changed(limits=limits)
         other.final = is_final
@@ -230,29 +234,57 @@ class _Learning:
     def step(self) -> None:
         run = self._run
         own = self._own
-        z, is_feasible = self._optimum(is_final=own.stage == REFINING)
+        if own.stage == LANDING:
+            self._land()
+        else:
+            self._advance()
+        if own.stage != DONE and self._learner.is_overwhelmed:
+            own.stage = SAMPLING
+        own.iteration += 1
+        run.assessed()
+        self._end_iteration()
+
+    def _advance(self) -> None:
+        own = self._own
+        z, is_feasible = self._optimum(_REACH, is_final=own.stage == REFINING)
         moved = np.abs(z - own.z).max()
         gain = self._relative_change(own.z, z)
-        own.z = z
-        own.iteration += 1
-        is_still = moved < _NEAR and gain < (self._method.tolerance or _TOLERANCE)
-        if own.is_confirmed and is_still and not is_feasible:
-            self._restart()
+        if own.is_confirmed and moved < _NEAR and gain < self._tolerance:
+            if is_feasible:
+                own.z = own.z + (z - own.z) * min(1.0, _LANDING_REACH / max(moved, _LANDING_REACH))
+                own.stage = LANDING
+            else:
+                self._restart()
             return
+        own.z = z
         with torch.no_grad():
-            instance = run.instance(z)
-            if own.is_confirmed and is_still:
-                own.stage = DONE
-            elif own.stage == APPROACHING:
+            instance = self._run.instance(z)
+            if own.stage == APPROACHING:
                 self._approach(instance, has_slowed=moved < _NEAR or gain < _ROUGH_GAIN)
             else:
                 most = max(_FEWEST_BETWEEN, len(self._learner.known.runs) / 2)
-                doubt = self._learner.learn(instance, run.goals, self._width, most)
+                doubt = self._learner.learn(instance, self._run.goals, self._width, most)
                 own.is_confirmed = doubt is not None
-        if own.stage != DONE and self._learner.is_overwhelmed:
-            own.stage = SAMPLING
-        run.assessed()
-        self._end_iteration()
+
+    def _land(self) -> None:
+        """Short steps onto the targets, each after runs at the design itself.
+
+        A long one, even to the same cost, would leave the place where the surrogate was audited.
+        """
+        own = self._own
+        with torch.no_grad():
+            instance = self._run.instance(own.z)
+            doubt = self._learner.doubt(instance, self._run.goals)
+            candidates = doubt.doubtful + doubt.near_limit
+            self._learner.refine(instance, candidates, _RUNS_A_STEP, moves=False)
+        z, is_feasible = self._optimum(_LANDING_REACH, is_final=True)
+        gain = self._relative_change(own.z, z)
+        own.z = z
+        if not is_feasible or gain > self._tolerance:
+            own.stage = REFINING
+            own.is_confirmed = False
+        elif gain < _LANDED * self._tolerance and doubt.width <= self._width:
+            own.stage = DONE
 
     def _restart(self) -> None:
         """From the upper bounds. The usual search for a feasible design would cost many runs."""
@@ -271,7 +303,6 @@ class _Learning:
         own.stage = APPROACHING
         with torch.no_grad():
             self._approach(self._run.instance(own.z), has_slowed=False)
-        self._end_iteration()
 
     def _approach(self, instance: Instance, has_slowed: bool) -> None:
         doubt = self._learner.doubt(instance, self._run.goals)

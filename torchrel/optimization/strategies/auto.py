@@ -17,6 +17,7 @@ from torchrel.optimization.strategies.active import ActiveStrategy, obstacle_to_
 from torchrel.optimization.strategies.assessor import AssessingStrategy, assess
 from torchrel.optimization.strategies.corrected.strategy import SoraCorrected
 from torchrel.optimization.strategies.ecard import EcardCorrected
+from torchrel.optimization.strategies.layout.strategy import SingleLoopCorrected
 from torchrel.optimization.strategies.performance import Sora
 from torchrel.optimization.strategies.ria import Ria
 from torchrel.optimization.strategies.sampling import Sampling
@@ -68,9 +69,9 @@ class AutoStrategy(AssessingStrategy):
         if self._suits_surrogate(run):
             return "active", "each run of the model is dear"
         if len(run.space) > MANY_VARIABLES:
-            if capacities.are_all_smooth:
-                return "sampling", "there are too many variables to correct a model in each"
-            return "calibrated-ria", "there are too many variables for sampled gradients"
+            return "single-loop-corrected", "there are too many variables for sampled gradients"
+        if run.first.is_slow:
+            return "single-loop-corrected", "each sample takes a solve of its own"
         is_shared = capacities.dims < modes
         if capacities.are_all_smooth and not is_shared and modes <= _FEW_MODES:
             return "ecard-corrected", "each of the few modes has a random capacity of its own"
@@ -109,7 +110,7 @@ class _Calibration:
 
 
 class _CalibratedRia(Ria, AssessingStrategy):
-    """FORM gives the gradients. The targets shift by its error in β, which sampling measures."""
+    """The first release's default for layouts, kept to finish the checkpoints that it began."""
 
     caveat = ""
 
@@ -147,6 +148,7 @@ _CHOICES: dict[str, type[Strategy]] = {
     "active": ActiveStrategy,
     "ecard-corrected": EcardCorrected,
     "sora-corrected": SoraCorrected,
+    "single-loop-corrected": SingleLoopCorrected,
     "sampling": Sampling,
     "calibrated-ria": _CalibratedRia,
     "sampling-after-sora": _SamplingAfterSora,

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchrel.analysis.first_order.surfaces import Array, Index
 from torchrel.engine.instance import Instance
+from torchrel.guidance import guiding
+from torchrel.optimization.derivatives import by_rows, finite
 from torchrel.optimization.drivers.driver import Solution
 from torchrel.optimization.run import Run, Strategy
 from torchrel.optimization.strategies.corrected.descent import (
@@ -20,6 +22,8 @@ from torchrel.optimization.strategies.corrected.planes import knees_of, relative
 
 _FEW_MODES = 12
 _TYPICAL_SCATTER = 0.15  # of ln(capacity/response), which makes a margin about a β
+_SOUND_STEPS = 100
+_SOUND_MOVE = 0.05  # of a variable's range, in each of them
 _PRECISION = 1e-5  # of the cost
 
 
@@ -64,6 +68,38 @@ def quick_factored_design(run: Run, z: Array) -> Solution:
     if reached is None or not reached.is_feasible:
         return factored_design(run, z if reached is None else reached.z)
     return Solution(reached.z, reached.cost, abs(reached.cost), _PRECISION * abs(reached.cost))
+
+
+def holds_at_means(run: Run, z: Array) -> bool:
+    with torch.no_grad():
+        nominal = factored_margins(run.instance(z))
+    gates = [run.goals.gate(goal) for goal in run.goals.of_interest]
+    return not any(gate.margin(nominal) < 0 and not gate.negated for gate in gates)
+
+
+def sound_layout(run: Run, z: Array) -> Array:
+    """One near z that holds at the mean inputs, with as much material as that takes.
+
+    Saving material on the way could leave none, as where a mechanism first moves the wrong way.
+    """
+    if holds_at_means(run, z):
+        return z
+    with torch.no_grad():
+        sizes = factored_margins(run.instance(z)).abs()
+    sizes = torch.where(sizes > 0, sizes, 1.0)
+    for _ in range(_SOUND_STEPS):
+        leaf = run.space.tensor(z).requires_grad_()
+        with guiding():
+            shortfall = (factored_margins(run.instance(leaf)) / sizes).clamp(max=0).sum()
+        slope = finite(by_rows(shortfall[None], leaf)[0])
+        is_free = np.where(slope > 0, z < run.space.high, z > run.space.low) & (slope != 0)
+        if not is_free.any():
+            break
+        typical = np.abs(slope[is_free]).mean()
+        z = (z + _SOUND_MOVE * np.tanh(slope / typical)).clip(run.space.low, run.space.high)
+        if holds_at_means(run, z):
+            break
+    return z
 
 
 def factored_margins(instance: Instance) -> Tensor:

@@ -5,6 +5,7 @@ In each plane of bending a beam has two natural deformations: θ₂ - θ₁ with
 """
 
 import functools
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,13 +13,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.checks import finite_tensor, strict
+from torchrel.checks import finite_tensor, strict, whole_number
 from torchrel.errors import InputError
 from torchrel.structures.elements.bars import Bars
+from torchrel.structures.elements.beam_modes import ALONG, Shapes
 from torchrel.structures.elements.frame_state import FrameState
 from torchrel.structures.freedoms import ROTATIONS, TRANSLATIONS
 from torchrel.structures.loads import Loads, stacked
 from torchrel.structures.sections import Section
+from torchrel.structures.solvers.eigen import (
+    Matrix,
+    frequencies_of,
+    reciprocal,
+)
 from torchrel.structures.tensors import (
     Resident,
     as_given,
@@ -60,6 +67,7 @@ class Frame(Bars):
             )
         super().__init__(nodes, members, supports, solver=solver)
         self._own_axes = Resident(self._axes(self.nodes))
+        self._divisions: dict[int, Frame] = {}
 
     def directions(self, dims: int) -> tuple[str, ...]:
         return ("x", "y", "rz") if dims == 2 else TRANSLATIONS + ROTATIONS
@@ -118,11 +126,7 @@ class Frame(Bars):
             distributed: uniform loads per length in global directions: `{member: (qx, qy)}`, or a
                 tensor [..., members, directions].
         """
-        if not isinstance(section, Section):
-            raise InputError(
-                "section must come from structures.sections, such as sections.rectangle(w, h)"
-            )
-        sizes = {k: self._property(v, k) for k, v in vars(section).items() if k != "round"}
+        sizes = self._sizes(section)
         modulus = self._property(modulus, "modulus")
         forces = Loads.parse(self, {} if loads is None else loads)
         moved = self._moved_nodes(nodes)
@@ -165,6 +169,94 @@ class Frame(Bars):
             section.round,
             precision_of(*given),
         )
+
+    @strict
+    def frequencies(
+        self,
+        *,
+        section: Section,
+        modulus: Any,
+        mass_density: Any,
+        masses: Any = None,
+        count: int = 3,
+        divisions: int = 4,
+        poisson: float = 0.3,
+        nodes: Any = None,
+    ) -> Tensor:
+        """The lowest natural frequencies [..., count], in cycles for each unit of time.
+
+        Each member is cut into `divisions` elements. `masses` are `{node: mass}`.
+        """
+        cut = _Cut(self, section, modulus, divisions, poisson, nodes)
+        rho = cut.property(self._property(mass_density, "mass_density"))
+        sizes = cut.sizes
+        terms = [
+            (rho * sizes["area"], cut.own(cut.shapes.translational_mass())),
+            (rho * (sizes["iy"] + sizes["iz"]), cut.own(cut.shapes.torsional_mass())),
+        ]
+        return frequencies_of(cut.eigenvalues((terms, cut.frame._masses(masses, rho)), count))
+
+    @strict
+    def buckling_factors(
+        self,
+        *,
+        section: Section,
+        modulus: Any,
+        loads: Any = None,
+        distributed: Any = None,
+        count: int = 1,
+        divisions: int = 4,
+        poisson: float = 0.3,
+        nodes: Any = None,
+    ) -> Tensor:
+        """The least positive factors on the loads at which it buckles, [..., count]; or else ∞.
+
+        That is flexural buckling under the axial forces, with each member cut into `divisions`
+        elements. Torsional and lateral-torsional buckling are not covered.
+        """
+        shared = {"section": section, "modulus": modulus, "poisson": poisson, "nodes": nodes}
+        axial = self.solve(loads=loads, distributed=distributed, **shared).axial_force.double()
+        cut = _Cut(self, section, modulus, divisions, poisson, nodes, axial)
+        parts = torch.arange(divisions, dtype=axial.dtype, device=axial.device)
+        along = ((parts[:, None] + ALONG.on(axial)) / divisions).flatten()
+        forces = torch.lerp(axial[..., :1], axial[..., -1:], along)
+        at_points = forces.unflatten(-1, (divisions, -1)).flatten(-3, -2).unbind(-1)
+        matrices = cut.own(cut.shapes.stress_stiffness()).unbind(-3)
+        softening = [(-force, matrix) for force, matrix in zip(at_points, matrices, strict=True)]
+        return reciprocal(cut.eigenvalues((softening, None), count))
+
+    def _sizes(self, section: Any) -> dict[str, Tensor]:
+        if not isinstance(section, Section):
+            raise InputError(
+                "section must come from structures.sections, such as sections.rectangle(w, h)"
+            )
+        return {k: self._property(v, k) for k, v in vars(section).items() if k != "round"}
+
+    def _divided(self, divisions: int) -> "Frame":
+        """With each member cut into that many. The new nodes come last."""
+        if divisions not in self._divisions:
+            places = self._with_inner_nodes(torch.from_numpy(self.freedoms.places), divisions)
+            members = []
+            labels = list(self._labels)
+            for member, (start, end) in enumerate(self.elements):
+                inner = [
+                    f"{part}/{divisions} along member {member}" for part in range(1, divisions)
+                ]
+                members += itertools.pairwise([labels[start], *inner, labels[end]])
+                labels += inner
+            directions = np.array(self.freedoms.directions)
+            held = zip(self._labels, self.freedoms.fixed, strict=True)
+            supports = {label: " ".join(directions[fixed]) for label, fixed in held}
+            up = self._up if self.nodes.shape[1] == 2 else self._reference.value
+            up = up if up.dim() == 1 else up.repeat_interleave(divisions, 0)
+            nodes = dict(zip(labels, places.tolist(), strict=True))
+            self._divisions[divisions] = Frame(nodes, members, supports, up=up)
+        return self._divisions[divisions]
+
+    def _with_inner_nodes(self, nodes: Tensor, divisions: int) -> Tensor:
+        start, end = self.corners(nodes)[..., None, :].unbind(-3)
+        shares = torch.arange(1, divisions, dtype=nodes.dtype, device=nodes.device) / divisions
+        return torch.cat([nodes, torch.lerp(start, end, shares[:, None]).flatten(-3, -2)], -2)
 
     def _stiffness(self, sizes: dict[str, Tensor], per_length: Tensor, poisson: Any) -> Tensor:
         """[..., members × natural deformations], from the modulus `per_length`."""
@@ -226,3 +318,46 @@ class Frame(Bars):
         own = torch.cat([along, across], 1)
         spread = own.new_zeros(len(self.elements), *own.shape[1:]).index_copy(0, rows, own)
         return Loads(dofs, at_ends), spread.transpose(0, 1)
+
+
+class _Cut:
+    """A frame's properties on the finer one whose eigenvalues are found."""
+
+    def __init__(
+        self,
+        whole: Frame,
+        section: Section,
+        modulus: Any,
+        divisions: int,
+        poisson: float,
+        nodes: Any,
+        *others: Tensor,
+    ) -> None:
+        self._divisions = whole_number(divisions, "divisions")
+        self.frame = whole._divided(self._divisions)
+        sizes = whole._sizes(section)
+        modulus = whole._property(modulus, "modulus")
+        places = whole._placed_nodes(nodes, *sizes.values(), modulus, *others)
+        self._nodes = whole._with_inner_nodes(places, self._divisions)
+        self._modulus = self.property(modulus)
+        self._poisson = poisson
+        self.sizes = {name: self.property(value) for name, value in sizes.items()}
+        self.shapes = Shapes(self.frame._axes(self._nodes), self.frame.geometry(self._nodes)[0])
+
+    def property(self, value: Tensor) -> Tensor:
+        is_by_member = value.dim() and value.shape[-1] > 1
+        own = value.repeat_interleave(self._divisions, -1) if is_by_member else value
+        return onto(own, self._nodes)
+
+    def own(self, matrices: Tensor) -> Tensor:
+        """Matrices [..., 12, 12] in the frame's own directions."""
+        if self._nodes.shape[-1] == 3:
+            return matrices
+        plane = indices(_PLANE, matrices)
+        return matrices[..., plane[:, None], plane]
+
+    def eigenvalues(self, other: Matrix, count: int) -> Tensor:
+        members = len(self.frame.elements)
+        unit = self.frame._stiffness(self.sizes, self._nodes.new_ones(members), self._poisson)
+        by_member = unit.unflatten(-1, (members, -1))
+        return self.frame._eigenvalues(by_member, self._modulus, self._nodes, other, count)

@@ -1,7 +1,5 @@
 """Plane stress on bilinear quadrilaterals."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,37 +7,15 @@ from torch import Tensor
 
 from torchrel.checks import strict
 from torchrel.errors import InputError
+from torchrel.structures.elements.continuum import SolidState
 from torchrel.structures.elements.quadrilateral import (
     GAUSS,
     At,
     Quadrilaterals,
     strain_matrix,
-    von_mises,
 )
 from torchrel.structures.solvers.stability import require_no_hinge
 from torchrel.structures.tensors import Resident
-
-
-class PlaneState:
-    """Results with the samples, or the load patterns, first."""
-
-    def __init__(
-        self, displacement: Tensor, compliance: Tensor, stress: Callable[[], Tensor]
-    ) -> None:
-        self.displacement = displacement
-        """[..., nodes, 2]"""
-        self.compliance = compliance
-        """The work f·u."""
-        self._stress = stress
-
-    @functools.cached_property
-    def stress(self) -> Tensor:
-        """[..., elements, 3]: σxx, σyy and τxy at the centres."""
-        return self._stress()
-
-    @property
-    def von_mises(self) -> Tensor:
-        return von_mises(self.stress)
 
 
 class PlaneStress(Quadrilaterals):
@@ -59,11 +35,14 @@ class PlaneStress(Quadrilaterals):
         self._unit_stress = Resident(law @ strain_matrix(At(corners, 0, 0).gradient))
 
     @strict
-    def solve(self, *, modulus: Any, thickness: Any = 1.0, loads: Any) -> PlaneState:
-        """Properties are numbers or tensors [..., elements]; `loads` are as for a truss."""
-        sheet = self._solve(modulus, thickness, loads)
-        return PlaneState(
-            sheet.displacements.unflatten(-1, (-1, 2)).to(sheet.precision),
-            (sheet.loads * sheet.displacements).sum(-1).to(sheet.precision),
-            lambda: self._at_centres(self._unit_stress, sheet.modulus, sheet).to(sheet.precision),
+    def solve(
+        self, *, modulus: Any, thickness: Any = 1.0, loads: Any, springs: Any = None
+    ) -> SolidState:
+        """Properties are numbers or tensors [..., elements]; `loads` are as for a truss.
+
+        `springs` go to the ground, and have the form of loads: `{node: (kx, ky)}`.
+        """
+        sheet = self._solve(modulus, thickness, loads, springs)
+        return SolidState(
+            sheet, 2, lambda: self._at_centres(self._unit_stress, sheet.modulus, sheet)
         )

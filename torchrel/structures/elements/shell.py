@@ -15,12 +15,12 @@ from torch import Tensor
 
 from torchrel.checks import real_tensor, strict
 from torchrel.errors import InputError
+from torchrel.structures.elements.continuum import von_mises
 from torchrel.structures.elements.quadrilateral import (
     GAUSS,
     At,
     Quadrilaterals,
     strain_matrix,
-    von_mises,
 )
 from torchrel.structures.freedoms import ROTATIONS, TRANSLATIONS
 from torchrel.structures.tensors import Resident, common, onto

@@ -14,6 +14,7 @@ from torchrel.files.storage import FilePath
 from torchrel.files.tables import DataTable, plain_name
 from torchrel.structures.elements.bars import Bars
 from torchrel.structures.loads import Loads
+from torchrel.structures.solvers.eigen import frequencies_of, reciprocal
 from torchrel.structures.solvers.natural import Solved
 from torchrel.structures.tensors import common, common_factor, onto, precision_of
 
@@ -135,6 +136,50 @@ class Truss(Bars):
         lengths = self._lengths.on(like) if moved is None else self.geometry(moved)[0]
         solved = self._solve(own_area * (own_modulus / lengths), factor, forces.onto(like), moved)
         return TrussState(solved, area, self.nodes.shape[1], precision_of(*given))
+
+    @strict
+    def frequencies(
+        self,
+        *,
+        area: Any,
+        modulus: Any,
+        mass_density: Any,
+        masses: Any = None,
+        count: int = 3,
+        nodes: Any = None,
+    ) -> Tensor:
+        """The lowest natural frequencies [..., count], in cycles for each unit of time.
+
+        The members have consistent masses, and stay straight. `masses` are `{node: mass}`.
+        """
+        named = {"area": area, "modulus": modulus, "mass_density": mass_density}
+        given = [self._property(value, name) for name, value in named.items()]
+        places = self._placed_nodes(nodes, *given)
+        a, e, rho = (onto(part, places) for part in given)
+        lengths = self.geometry(places)[0]
+        eye = torch.eye(2 * places.shape[-1], dtype=places.dtype, device=places.device)
+        consistent = (2 * eye + eye.roll(places.shape[-1], 0)) / 6
+        mass = ([(rho * a * lengths, consistent)], self._masses(masses, places))
+        return frequencies_of(self._eigenvalues(a[..., None], e, places, mass, count))
+
+    @strict
+    def buckling_factors(
+        self, *, area: Any, modulus: Any, loads: Any, count: int = 1, nodes: Any = None
+    ) -> Tensor:
+        """The least positive factors on the loads at which it buckles, [..., count]; or else ∞.
+
+        That is buckling of the whole, with straight members. Check each one's Euler load apart.
+        """
+        force = self.solve(area=area, modulus=modulus, loads=loads, nodes=nodes).force.double()
+        places = self._placed_nodes(nodes, force)
+        a = onto(self._property(area, "area"), places)
+        e = onto(self._property(modulus, "modulus"), places)
+        lengths, along = self.geometry(places)
+        eye = torch.eye(places.shape[-1], dtype=places.dtype, device=places.device)
+        across = eye - along[..., :, None] * along[..., None, :]
+        apart = torch.cat([-across, across], -1)
+        softening = [(-force / lengths, apart.mT @ apart)]
+        return reciprocal(self._eigenvalues(a[..., None], e, places, (softening, None), count))
 
 
 def _labels(table: DataTable, column: str) -> list[tuple[int, int | str]]:

@@ -1,6 +1,7 @@
 """Ways to solve K u = f for a fixed sparsity pattern: two on the host, and two on any device."""
 
 import functools
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -15,6 +16,7 @@ Solver = Callable[[Tensor], Tensor]
 
 _SINGULAR = 1e-14  # a pivot this small beside its diagonal entry
 _CG_TOLERANCE = 1e-12
+_CACHED = 2**15  # values in an array
 _NARROWEST_BLOCK = 64  # below which the cost of each call outweighs the algebra
 
 
@@ -34,12 +36,41 @@ class Pattern:
 
     def gather(self, columns: Tensor) -> Tensor:
         """The elements' parts [elements, k, n] of vectors [unknowns, n]."""
-        return torch.nn.functional.pad(columns, (0, 0, 0, 1))[self._slots.on(columns)]
+        slots = self._slots.on(columns)
+        padded = torch.nn.functional.pad(columns, (0, 0, 0, 1))
+        return padded.index_select(0, slots.ravel()).reshape(*slots.shape, -1)
 
     def scatter(self, parts: Tensor) -> Tensor:
         """The sums [unknowns, n] of the elements' parts."""
         sums = parts.new_zeros(self.size + 1, parts.shape[-1])
         return sums.index_add_(0, self._slots.on(parts).ravel(), parts.flatten(0, 1))[:-1]
+
+    def through(self, forces: Callable[[slice, Tensor], Tensor], columns: Tensor) -> Tensor:
+        """Gather, apply `forces` and scatter, for as many elements at a time as the cache holds."""
+        padded = torch.nn.functional.pad(columns, (0, 0, 0, 1)).contiguous()
+        sums = torch.zeros_like(padded)
+        slots = self._slots.on(columns)
+        is_cached = columns.is_cpu and not torch.is_grad_enabled()
+        width = max(_CACHED // (slots.shape[1] * columns.shape[1]), 1) if is_cached else len(slots)
+        for first in range(0, len(slots), width):
+            elements = slice(first, first + width)
+            own = slots[elements].ravel()
+            parts = padded.index_select(0, own).reshape(-1, slots.shape[1], columns.shape[1])
+            sums.index_add_(0, own, forces(elements, parts).flatten(0, 1))
+        return sums[:-1]
+
+    def dense(self, matrices: Tensor) -> Tensor:
+        """[n, unknowns, unknowns] from the elements' [n, elements, k, k]."""
+        slots = self._slots.on(matrices)
+        side = self.size + 1
+        places = (slots[:, :, None] * side + slots[:, None]).ravel()
+        flat = matrices.new_zeros(len(matrices), side**2).index_add(1, places, matrices.flatten(1))
+        return flat.reshape(-1, side, side)[:, :-1, :-1]
+
+    def with_diagonal(self, matrices: Tensor, diagonal: Tensor) -> Tensor:
+        """The elements' matrices, with each unknown's entry shared among its elements."""
+        sharers = self.scatter(torch.ones_like(matrices[:, :, :1]))
+        return matrices + torch.diag_embed(self.gather(diagonal[:, None] / sharers)[..., 0])
 
     @functools.cached_property
     def _pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -108,17 +139,24 @@ class Pattern:
         pivots[torch.arange(width, device=pivots.device) + 1 == torch.stack(failed)[:, None]] = 0
         _require_pivots(pivots.ravel().cpu().numpy(), diagonal.ravel().cpu().numpy())
 
+        # With the diagonal blocks inverted, each step of a substitution is one matrix product.
+        eye = torch.eye(width, dtype=matrices.dtype, device=matrices.device)
+        inverses = torch.linalg.solve_triangular(squares[:, 0], eye, upper=False).contiguous()
+        forward = (inverses[1:] @ squares[:-1, 1]).unbind()
+        backward = (squares[:-1, 1] @ inverses[:-1]).mT.unbind()
+
         def solve(loads: Tensor) -> Tensor:
-            x = list(
-                torch.nn.functional.pad(loads.T, (0, 0, 0, count * width - self.size)).split(width)
-            )
-            for i in range(count):
-                rest = torch.addmm(x[i], below[i - 1], x[i - 1], alpha=-1) if i else x[i]
-                x[i] = torch.linalg.solve_triangular(own[i], rest, upper=False)
-            for i in reversed(range(count)):
-                rest = torch.addmm(x[i], below[i].mT, x[i + 1], alpha=-1) if i + 1 < count else x[i]
-                x[i] = torch.linalg.solve_triangular(own[i].mT, rest, upper=True)
-            return torch.cat(x)[: self.size].T
+            padded = torch.nn.functional.pad(loads.T, (0, 0, 0, count * width - self.size))
+            y = inverses @ padded.reshape(count, width, -1)
+            for block, (before, row) in zip(forward, itertools.pairwise(y), strict=True):
+                row.addmm_(block, before, alpha=-1)
+            x = inverses.mT @ y
+            for block, (row, after) in reversed(
+                [*zip(backward, itertools.pairwise(x), strict=True)]
+            ):
+                row.addmm_(block, after, alpha=-1)
+            solved: Tensor = x.flatten(0, 1)[: self.size].T
+            return solved
 
         return solve
 

@@ -14,22 +14,30 @@ _TINY = 1e-300  # added to denominators, which are 0 for a system that is solved
 
 
 def conjugate_gradients(
-    multiply: Operator, precondition: Operator, loads: Tensor, tolerance: float, most: int
+    multiply: Operator,
+    precondition: Operator,
+    loads: Tensor,
+    tolerance: float,
+    most: int,
+    guess: Tensor | None = None,
 ) -> Tensor:
     """The solutions [unknowns, systems], to a relative `tolerance` in the energy norm.
 
     A load with NaN in it gives NaN, and does not hold up the others.
     """
     tests_every = 1 if loads.is_cpu else 10  # a test waits for a GPU
-    solution = torch.zeros_like(loads)
     size = loads.abs().amax(0) + _TINY  # the squares of a tiny load would underflow
     residual = loads / size
+    solution = torch.zeros_like(loads) if guess is None else guess / size
+    known = (residual * solution).sum(0).abs()
+    if guess is not None:
+        residual = residual - multiply(solution)
     direction = precondition(residual)
     energy = (residual * direction).sum(0)
-    enough = tolerance**2 * energy
+    enough = tolerance**2 * (known + energy)
     undefined = ~energy.isfinite()
     for iteration in range(most):
-        if iteration % tests_every == 0 and ((energy <= enough) | undefined).all():
+        if iteration % tests_every == 0 and ((energy.abs() <= enough) | undefined).all():
             return solution * (size + 0 * energy)
         pushed = multiply(direction)
         step = energy / ((direction * pushed).sum(0) + _TINY)

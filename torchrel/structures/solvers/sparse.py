@@ -14,21 +14,25 @@ import torch
 from torch import Tensor
 
 from torchrel.checks import one_of
+from torchrel.footprint import note_slow_samples
 from torchrel.structures.freedoms import Freedoms
+from torchrel.structures.solvers.assembly import Assembly, Term, batch_of
 from torchrel.structures.solvers.factorization import Pattern, SingularError, Solver, bandwidth
-from torchrel.structures.solvers.refinement import ACCURATE, Refinement, relative, worst
-from torchrel.structures.tensors import Resident
+from torchrel.structures.solvers.iterative import conjugate_gradients
+from torchrel.structures.solvers.near_mean import typical
+from torchrel.structures.solvers.refinement import ACCURATE, TOLERATED, Refinement, relative, worst
+from torchrel.structures.tensors import Resident, indices
 
 SOLVERS = ("auto", "banded", "blocks", "lu", "cg")
 
-Term = tuple[Tensor, Tensor]
-"""Scales [..., elements] and the matrices [elements, k, k] that they multiply.
-
-Kept apart, a scale's gradient needs no matrix of its own for every element.
-"""
-
 _LARGEST_BAND = 2**28  # entries: 2 GB
 _WIDEST_BAND = 10  # times √unknowns, up to which the band is measured to be the fastest
+_SLOW = 600  # unknowns, from which a solve takes about a millisecond
+_FEWEST_TOGETHER = 8  # samples, for a factorization of their mean to repay
+_WIDEST = 12.0  # the contrast with that mean, up to which iterating beats factorizing
+_TOLERANCE = 1e-8
+_MOST_ITERATIONS = 100  # over twice the bound, ½ √_WIDEST ln(2/_TOLERANCE)
+_MOST_TOGETHER = 32  # beyond which the arrays leave the processor's cache
 
 
 class SparseSystem:
@@ -37,21 +41,28 @@ class SparseSystem:
     def __init__(self, freedoms: Freedoms, solver: str) -> None:
         self._freedoms = freedoms
         self._solver = one_of(solver, "solver", SOLVERS)
-        numbers = np.arange(len(freedoms)).reshape(freedoms.fixed.shape)
-        orders = [numbers[nodes][~freedoms.fixed[nodes]] for nodes in _node_orders(freedoms)]
-        self.order = min(orders, key=lambda order: bandwidth(freedoms.unknowns_of_elements(order)))
+        self.order = self._ordered()
         self.pattern = Pattern(freedoms.unknowns_of_elements(self.order), len(self.order))
         self._free = Resident(self.order)
         self._lever = Resident(freedoms.lever[self.order])
 
-    def factorize(self, matrices: Tensor) -> Solver:
-        """The solver for the elements' `matrices`, with no refinement."""
+    def _ordered(self) -> np.ndarray:
+        freedoms = self._freedoms
+        numbers = np.arange(len(freedoms)).reshape(freedoms.fixed.shape)
+        orders = [numbers[nodes][~freedoms.fixed[nodes]] for nodes in _node_orders(freedoms)]
+        return min(orders, key=lambda order: bandwidth(freedoms.unknowns_of_elements(order)))
+
+    def factorize(self, matrices: Tensor, for_many: bool = False) -> Solver:
+        """The solver for the elements' `matrices`, with no refinement.
+
+        The block form is slower to factorize, but faster `for_many` loads at a time.
+        """
         name = self._solver
         if name == "auto":
             width = self.pattern.bandwidth
             size = self.pattern.size
             if width < _WIDEST_BAND * size**0.5 and width * size < _LARGEST_BAND:
-                name = "banded" if matrices.is_cpu else "blocks"
+                name = "banded" if matrices.is_cpu and not for_many else "blocks"
             else:
                 name = "lu" if matrices.is_cpu else "cg"
         try:
@@ -60,39 +71,95 @@ class SparseSystem:
             raise self._freedoms.ill_conditioned(self.order[error.unknown]) from None
         return solver
 
-    def solve(self, terms: Sequence[Term], loads: Tensor) -> Tensor:
-        """Displacements [..., dofs] under loads [..., dofs]. An element's matrix sums its `terms`.
+    def on_unknowns(self, values: Tensor | None) -> Tensor | None:
+        """[..., unknowns] from [..., degrees of freedom]."""
+        return None if values is None else values[..., self._free.on(values)]
 
-        Each set of scales in a batch takes a factorization of its own.
+    def solve(self, terms: Sequence[Term], loads: Tensor, springs: Tensor | None = None) -> Tensor:
+        """Displacements under `loads`, with `springs` to the ground; all are [..., dofs].
+
+        An element's matrix is the sum of its `terms`.
         """
-        count = len(self._freedoms.elements)
-        scales = [scale.expand(*scale.shape[:-1], count) for scale, _ in terms]
-        matrices = [matrix for _, matrix in terms]
-        if all(scale.dim() == 1 for scale in scales):
-            return self._solve_one(scales, matrices, loads)
-        batch = np.broadcast_shapes(*(scale.shape[:-1] for scale in scales), loads.shape[:-1])
-        each = [part.expand(*batch, -1).flatten(0, -2) for part in (loads, *scales)]
-        solved = [self._solve_one(own, matrices, force) for force, *own in zip(*each, strict=True)]
-        return torch.stack(solved).reshape(*batch, -1)
-
-    def _solve_one(self, scales: list[Tensor], matrices: list[Tensor], loads: Tensor) -> Tensor:
         if not len(self.order):
             return 0 * loads
-        if not all(scale.isfinite().all() for scale in scales):
-            return loads * torch.nan
-        with torch.no_grad():
-            total = scales[0][:, None, None] * matrices[0]
-            for scale, matrix in zip(scales[1:], matrices[1:], strict=True):
-                total = total.addcmul(scale[:, None, None], matrix)
+        springs = self.on_unknowns(springs)
+        batch = batch_of(terms, springs)
+        if batch:
+            batch = np.broadcast_shapes(batch, loads.shape[:-1])
+            loads = loads.expand(*batch, -1)
+            if self.pattern.size >= _SLOW:
+                note_slow_samples()
+        stiffness = Assembly.of(self.pattern, terms, springs, batch)
         free = self._free.on(loads)
         rows = loads.reshape(-1, loads.shape[-1])
-        u = _Solve.apply(self._refining(total), self.pattern, rows[:, free], *scales, *matrices)
+        solve = self._solve_each if len(stiffness) > 1 else self._solve_one
+        u = solve(stiffness, rows[:, free])
         return rows.new_zeros(rows.shape).index_copy(1, free, u).reshape(loads.shape)
 
-    def _refining(self, matrices: Tensor) -> Solver:
-        """A solver that corrects its solutions, unless one has shown that there is no need."""
-        solver = self.factorize(matrices)
-        lever = self._lever.on(matrices)
+    def _solve_one(self, stiffness: Assembly, loads: Tensor) -> Tensor:
+        if not stiffness.is_finite:
+            return loads * torch.nan
+        with torch.no_grad():
+            solver = self._solver_of(stiffness)
+        return _solved(solver, stiffness, loads)
+
+    def _solve_each(self, stiffness: Assembly, loads: Tensor) -> Tensor:
+        """Samples that scatter little about their mean share its factorization."""
+        near, solver = self._near_mean(stiffness, loads)
+        far = np.setdiff1d(np.arange(len(loads)), near).tolist()
+        parts = [self._solve_one(stiffness[n : n + 1], loads[n : n + 1]) for n in far]
+        if solver is None:
+            return torch.cat(parts)
+        together = indices(near, loads)
+        parts.append(_solved(solver, stiffness[together], loads[together]))
+        return torch.cat(parts)[indices(np.argsort(far + near), loads)]
+
+    @torch.no_grad()
+    def _near_mean(self, stiffness: Assembly, loads: Tensor) -> tuple[list[int], Solver | None]:
+        """The samples to solve by conjugate gradients on the mean stiffness, and their solver."""
+        if len(loads) < _FEWEST_TOGETHER:
+            return [], None
+        means = [typical(factor)[None] for factor in stiffness.factors]
+        pairs = zip(stiffness.factors, means, strict=True)
+        ratios = torch.cat([torch.where(own == mean, 1.0, own / mean) for own, mean in pairs], 1)
+        near = (ratios.amax(1) <= _WIDEST * ratios.amin(1)).nonzero()[:, 0]
+        if len(near) < _FEWEST_TOGETHER:
+            return [], None
+        mean = stiffness.with_factors(means)
+        of_mean = self.preconditioner(mean, for_many=True)
+        first = loads[near[:1]]
+        _, error, _ = self._correction(of_mean, mean, mean.of_elements()[0], first, of_mean(first))
+        if error > TOLERATED / _WIDEST:
+            return [], None
+        blocks = [stiffness[some].by_columns() for some in near.split(_MOST_TOGETHER)]
+
+        def precondition(residuals: Tensor) -> Tensor:
+            return of_mean(residuals.T).T.contiguous()
+
+        def solve(loads: Tensor) -> Tensor:
+            parts = [
+                conjugate_gradients(
+                    block.times, precondition, own.T.contiguous(), _TOLERANCE, _MOST_ITERATIONS
+                )
+                for block, own in zip(blocks, loads.split(_MOST_TOGETHER), strict=True)
+            ]
+            return torch.cat(parts, 1).T
+
+        return near.tolist(), solve
+
+    def preconditioner(self, stiffness: Assembly, for_many: bool = False) -> Solver:
+        """About the inverse of one stiffness."""
+        return self._factorized(stiffness, stiffness.of_elements()[0], for_many)
+
+    def _factorized(self, stiffness: Assembly, matrices: Tensor, for_many: bool = False) -> Solver:
+        if stiffness.diagonal is not None:
+            matrices = self.pattern.with_diagonal(matrices, stiffness.diagonal[0])
+        return self.factorize(matrices, for_many)
+
+    def _solver_of(self, stiffness: Assembly) -> Solver:
+        """It corrects its solutions, unless one has shown that there is no need."""
+        matrices = stiffness.of_elements()[0]
+        solver = self._factorized(stiffness, matrices)
         is_accurate = False
 
         def solve(loads: Tensor) -> Tensor:
@@ -100,9 +167,8 @@ class SparseSystem:
             u = solver(loads)
             refinement = Refinement()
             while not is_accurate:
-                correction = solver(loads - self._internal_forces(matrices, u))
+                correction, error, unknown = self._correction(solver, stiffness, matrices, loads, u)
                 u = u + correction
-                error, unknown = worst(relative(correction * lever, u * lever))
                 if refinement.goes_on(error):
                     continue
                 if refinement.failed:
@@ -112,6 +178,17 @@ class SparseSystem:
             return u
 
         return solve
+
+    def _correction(
+        self, solver: Solver, stiffness: Assembly, matrices: Tensor, loads: Tensor, u: Tensor
+    ) -> tuple[Tensor, float, int]:
+        """To the solution u; with the relative error that it shows, and the unknown at its place."""
+        residual = loads - self._internal_forces(matrices, u)
+        if stiffness.diagonal is not None:
+            residual = residual - stiffness.diagonal * u
+        correction = solver(residual)
+        lever = self._lever.on(u)
+        return correction, *worst(relative(correction * lever, (u + correction) * lever))
 
     def _internal_forces(self, matrices: Tensor, u: Tensor) -> Tensor:
         """K u, with each element's rigid motion taken out before and after its matrix acts.
@@ -147,16 +224,21 @@ def _node_orders(freedoms: Freedoms) -> list[np.ndarray]:
     ]
 
 
+def _solved(solver: Solver, stiffness: Assembly, loads: Tensor) -> Tensor:
+    u: Tensor = _Solve.apply(solver, stiffness, loads, *stiffness.matrices, *stiffness.factors)
+    return u
+
+
 class _Solve(torch.autograd.Function):
-    """`parts` are the terms' scales and then their matrices, which `solver` has factorized."""
+    """`parts` are the matrices and then the factors of the `stiffness`, for autograd to see."""
 
     @staticmethod
     def forward(
-        ctx: Any, solver: Solver, pattern: Pattern, loads: Tensor, *parts: Tensor
+        ctx: Any, solver: Solver, stiffness: Assembly, loads: Tensor, *parts: Tensor
     ) -> Tensor:
         u = solver(loads.detach())
         ctx.solver = solver
-        ctx.pattern = pattern
+        ctx.stiffness = stiffness
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(u, *parts)
         return u
@@ -167,15 +249,20 @@ class _Solve(torch.autograd.Function):
         grads: list[Tensor | None] = [None] * len(parts)
         if grad is None:
             return None, None, None, *grads
-        adjoint = _Solve.apply(ctx.solver, ctx.pattern, grad, *parts)
+        stiffness: Assembly = ctx.stiffness
+        adjoint = _Solve.apply(ctx.solver, stiffness, grad, *parts)
         wanted = ctx.needs_input_grad[3:]
-        if any(wanted):
-            left = ctx.pattern.gather(-adjoint.T)
-            right = ctx.pattern.gather(u.T)
-            terms = len(parts) // 2
-            for scale, matrix in zip(range(terms), range(terms, len(parts)), strict=True):
+        terms = len(stiffness.matrices)
+        if any(wanted[: 2 * terms]):
+            left = stiffness.pattern.gather(-adjoint.T)
+            right = stiffness.pattern.gather(u.T)
+            for matrix, scale in zip(range(terms), range(terms, 2 * terms), strict=True):
                 if wanted[scale]:
-                    grads[scale] = (left * (parts[matrix] @ right)).sum((1, 2))
+                    energies = (left * (parts[matrix] @ right)).sum(1).T
+                    grads[scale] = energies.sum_to_size(parts[scale].shape)
                 if wanted[matrix]:
-                    grads[matrix] = (parts[scale][:, None, None] * left) @ right.mT
+                    outer = (parts[scale].T[:, None] * left) @ right.mT
+                    grads[matrix] = outer.sum_to_size(parts[matrix].shape)
+        if stiffness.diagonal is not None and wanted[-1]:
+            grads[-1] = -(adjoint * u).sum_to_size(parts[-1].shape)
         return None, None, adjoint, *grads

@@ -1,38 +1,182 @@
-"""The parts of density-based topology optimization, each a plain function that can be replaced."""
+"""Design domains for density-based topology optimization, in two and three dimensions."""
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.checks import between, strict, whole_number
+from torchrel.checks import between, real_tensor, strict, whole_number
 from torchrel.errors import InputError
-from torchrel.structures.elements.plane_stress import PlaneState, PlaneStress
-from torchrel.structures.mesh import Mesh
-from torchrel.structures.tensors import Resident
+from torchrel.guidance import is_guiding
+from torchrel.structures.elements.box import Box
+from torchrel.structures.elements.continuum import Sheet, SolidState
+from torchrel.structures.elements.plane_stress import PlaneStress
+from torchrel.structures.solvers.eigen import (
+    Matrix,
+    frequencies_of,
+    largest_eigenvalues,
+    reciprocal,
+)
+from torchrel.structures.solvers.grid_system import system_for
+from torchrel.structures.solvers.stability import require_no_hinge
+from torchrel.structures.structure import Structure
+from torchrel.structures.tensors import common, common_factor, onto
+from torchrel.structures.topology.grid import Grid
+from torchrel.structures.topology.interpolation import presence, simp
+
+_LEAST_DENSITY = 1e-9  # added under a root, whose slope at 0 is infinite
 
 
-def simp(density: Tensor, penalty: Any = 3.0, floor: float = 1e-9) -> Tensor:
-    """The modulus as a share of the solid's: floor + (1 - floor) ρᵖ (Bendsøe 1989)."""
-    share: Tensor = floor + (1 - floor) * density**penalty
-    return share
+class ElasticGrid(Grid):
+    """The mechanics of both domains. A property is a number or a field."""
+
+    def __init__(
+        self,
+        sizes: Mapping[str, Any],
+        supports: Mapping[Any, str],
+        size: float,
+        regions: Mapping[str, Any],
+        symmetry: str,
+        poisson: float,
+        solver: str,
+    ) -> None:
+        shape = tuple(whole_number(count, name) for name, count in sizes.items())
+        nodes, elements = self._lay_out(shape, size, regions, symmetry)
+        Structure.__init__(self, nodes, elements, supports, corners=2 ** len(shape))
+        require_no_hinge(self.freedoms)
+        self._box = Box(len(shape), self._size, poisson)
+        self._matrices = {1: self._box.stiffness}
+        self._sparse = system_for(self.freedoms, solver, self._mask, self._lattice_places)
+
+    @strict
+    def solve(
+        self, *, modulus: Any, thickness: Any = 1.0, loads: Any, springs: Any = None
+    ) -> SolidState:
+        """Differentiable in every argument, and batched over their leading axes.
+
+        Args:
+            thickness: of a 2-D domain.
+            loads: as for a truss, on the nodes (i, j) or (i, j, k).
+            springs: to the ground, in the same form: `{node: (kx, ky)}`.
+        """
+        if len(self.shape) == 3 and not (isinstance(thickness, float) and thickness == 1):
+            raise InputError("Domain3D has no thickness; drop it")
+        modulus = self._per_element(modulus, "modulus")
+        sheet = self._solve(modulus, self._per_element(thickness, "thickness"), loads, springs)
+        return SolidState(
+            sheet, len(self.shape), lambda: self._at_centres(self._box.stress, sheet.modulus, sheet)
+        )
+
+    def weight(self, density: Tensor, force: Any) -> Tensor:
+        """Self-weight as nodal loads [..., nodes, directions], to give alone or as a pattern.
+
+        `force` is a vector: that on the solid, for each unit of volume, or of area in 2-D.
+        """
+        vector = onto(real_tensor(force, "force"), density)
+        if vector.shape[-1:] != (len(self.shape),):
+            raise InputError(f"force needs {len(self.shape)} components, such as (0, -weight)")
+        filled = self._per_element(density * presence(simp(density)), "the density")
+        corners = self._corners.on(density)
+        each = filled * (self._size ** len(self.shape) / corners.shape[1])
+        shares = each.new_zeros(*each.shape[:-1], len(self.nodes))
+        shares = shares.index_add(-1, corners.ravel(), each.repeat_interleave(corners.shape[1], -1))
+        return shares[..., None] * vector[..., None, :]  # type: ignore[no-any-return]
+
+    def relaxed_stress(
+        self, state: SolidState, density: Tensor, *, modulus: Any = 1.0, exponent: float = 0.5
+    ) -> Tensor:
+        """The stress in the solid, of that `modulus`, times ρ^exponent: [..., *shape, components].
+
+        Void then has none, so that material can vanish (Le et al. 2010). It is linear in the loads,
+        so patterns can be superposed before `von_mises`.
+        """
+        displacements = state.displacement.flatten(-2).double()
+        unit = self._applied(self._box.stress.on(displacements), displacements)
+        scale = modulus * (density + _LEAST_DENSITY) ** between(exponent, "exponent")
+        stress = self._per_element(scale, "the density")[..., None] * unit
+        return self.on_grid(stress.mT).movedim(-len(self.shape) - 1, -1).contiguous()
+
+    def peak(self, field: Tensor, exponent: float = 12.0) -> Tensor:
+        """The largest size of a field's values, for each sample.
+
+        That has a kink wherever two elements tie. So while a layout is searched for, its slopes are
+        those of the p-norm with this `exponent`, scaled to the true peak (Le et al. 2010).
+        """
+        self._require_field(field, "the field")
+        sizes = field.flatten(-len(self.shape)).abs()
+        largest = sizes.amax(-1)
+        if not (is_guiding() and sizes.requires_grad):
+            return largest
+        unit = torch.where(largest > 0, largest, 1.0).detach()
+        total = ((sizes / unit[..., None]) ** between(exponent, "exponent", 1)).sum(-1)
+        norm = torch.where(total > 0, total, 1.0) ** (1 / exponent)
+        return largest.detach() * norm / norm.detach()  # type: ignore[no-any-return]
+
+    @strict
+    def frequencies(
+        self,
+        *,
+        modulus: Any,
+        mass_density: Any,
+        thickness: Any = 1.0,
+        masses: Any = None,
+        springs: Any = None,
+        count: int = 3,
+    ) -> Tensor:
+        """The lowest natural frequencies [..., count], in cycles for each unit of time.
+
+        `masses` are `{node: mass}`. An element under a thousandth as stiff as the stiffest loses
+        its mass, so that void has no modes of its own.
+        """
+        named = {"modulus": modulus, "thickness": thickness}
+        e, t = (self._property(self._per_element(v, k), k) for k, v in named.items())
+        rho = real_tensor(self._per_element(mass_density, "mass_density"), "mass_density")
+        like = common(e, t, rho)
+        e, t, rho = (onto(part, like) for part in (e, t, rho))
+        factor, stiffness = self._stiffness(e, t, springs)
+        mass = [(rho * t * _present(e * t), self._box.mass.on(like))]
+        values = largest_eigenvalues(
+            self._sparse, stiffness, (mass, self._masses(masses, like)), count
+        )
+        return frequencies_of(values / factor)
+
+    @strict
+    def buckling_factors(
+        self, *, modulus: Any, thickness: Any = 1.0, loads: Any, springs: Any = None, count: int = 1
+    ) -> Tensor:
+        """The least positive factors on the loads at which it buckles, [..., count]; or else ∞.
+
+        A 2-D domain buckles in its plane. Void loses its stress, as it does its mass.
+        """
+        state = self.solve(modulus=modulus, thickness=thickness, loads=loads, springs=springs)
+        e = state._sheet.modulus
+        t = state._sheet.thickness
+        factor, stiffness = self._stiffness(e, t, springs)
+        stresses = (state.stress.double() * (t * _present(e * t))[..., None]).unbind(-1)
+        pairs = zip(stresses, self._box.stress_stiffness, strict=True)
+        softening = [(-stress, matrix.on(e)) for stress, matrix in pairs]
+        values = largest_eigenvalues(self._sparse, stiffness, (softening, None), count)
+        return reciprocal(values / factor)
+
+    def _stiffness(self, e: Tensor, t: Tensor, springs: Any) -> tuple[Tensor | float, Matrix]:
+        """As a factor of each sample, and a matrix."""
+        grounded = self._springs(springs)
+        factor, own = common_factor(e) if grounded is None else (None, e)
+        scale = torch.where((own > 0) & (t > 0), own * t, torch.nan)
+        diagonal = None if grounded is None else onto(grounded, e)
+        matrix = ([(scale, self._box.stiffness.on(e))], diagonal)
+        return 1.0 if factor is None else factor[..., None], matrix
 
 
-def heaviside(density: Tensor, sharpness: float, threshold: float = 0.5) -> Tensor:
-    """A smooth step from 0 to 1 (Wang, Lazarov and Sigmund 2011). Sharpness 0 changes nothing."""
-    if not sharpness:
-        return density
-    below = math.tanh(sharpness * threshold)
-    return (below + torch.tanh(sharpness * (density - threshold))) / (
-        below + math.tanh(sharpness * (1 - threshold))
-    )
+def _present(stiffness: Tensor) -> Tensor:
+    if not stiffness.dim() or stiffness.shape[-1] == 1:
+        return stiffness.new_ones(())
+    return presence(stiffness / stiffness.amax(-1, keepdim=True))
 
 
 @strict
-class Domain(PlaneStress):
+class Domain(ElasticGrid, PlaneStress):
     """`columns` × `rows` squares of the side `size`. Node (i, j) lies at (i·size, j·size).
 
     Densities and moduli are tensors [columns, rows]. A region is a boolean array of that shape, or
@@ -41,6 +185,7 @@ class Domain(PlaneStress):
     Args:
         mask: the region that has elements; by default all.
         solid, void: passive regions, whose density stays 1 or 0.
+        symmetry: the axes along which the density is mirrored about the middle, such as "x".
     """
 
     def __init__(
@@ -53,93 +198,38 @@ class Domain(PlaneStress):
         mask: Any = True,
         solid: Any = False,
         void: Any = False,
+        symmetry: str = "",
         poisson: float = 0.3,
         solver: str = "auto",
     ) -> None:
-        self.shape = whole_number(columns, "columns"), whole_number(rows, "rows")
-        self._size = between(size, "size")
-        self._mask, self._solid, self._void = (
-            self._region(*pair) for pair in ((mask, "mask"), (solid, "solid"), (void, "void"))
-        )
-        if (self._solid & self._void).any():
-            raise InputError("the solid and the void regions overlap; make them distinct")
-        cells = np.argwhere(self._mask).tolist()
-        elements = [((i, j), (i + 1, j), (i + 1, j + 1), (i, j + 1)) for i, j in cells]
-        nodes = {
-            node: (node[0] * size, node[1] * size)
-            for node in sorted({n for cell in elements for n in cell})
-        }
-        super().__init__(nodes, elements, supports, poisson=poisson, solver=solver)
-        self._cells = Resident(np.flatnonzero(self._mask))
-        self._inside = Resident(self._mask)
-        self._empty = Resident(self._void | ~self._mask)
-        self._full = Resident(self._solid)
+        sizes = {"columns": columns, "rows": rows}
+        regions = {"mask": mask, "solid": solid, "void": void}
+        super().__init__(sizes, supports, size, regions, symmetry, poisson, solver)
+        self.areas = self.nodes.new_full((len(self.elements),), self._size**2)
 
-    def _region(self, given: Any, name: str) -> np.ndarray:
-        x, y = (np.indices(self.shape) + 0.5) * self._size
-        region = np.asarray(given(x, y) if callable(given) else given)
-        if region.dtype != bool or region.shape not in ((), self.shape):
-            raise InputError(f"{name} must be true or false for each of the {self.shape} elements")
-        return np.broadcast_to(region, self.shape).copy()
 
-    def _per_element(self, values: Any, name: str) -> Any:
-        if not isinstance(values, Tensor) or values.dim() < 2:
-            return values
-        if values.shape[-2:] != self.shape:
-            raise InputError(
-                f"{name} has the shape {tuple(values.shape)}, but the domain has {self.shape}"
-            )
-        return values.flatten(-2)[..., self._cells.on(values)]
+@strict
+class Domain3D(ElasticGrid):
+    """As `Domain`, in cubes, with nodes (i, j, k) and fields [columns, rows, layers]."""
 
-    def filter(
-        self, x: Tensor, radius: float, kernel: Callable[[Tensor], Tensor] = lambda r: 1 - r
-    ) -> Tensor:
-        """The mean of x around each element, weighted by `kernel(distance/radius)`, or a cone."""
-        self._per_element(x, "the density")
-        reach = math.ceil(between(radius, "radius") / self._size)
-        offsets = (
-            torch.arange(-reach, reach + 1, dtype=x.dtype, device=x.device) * self._size / radius
-        )
-        distance = torch.hypot(offsets[:, None], offsets)
-        weights = torch.where(distance < 1, kernel(distance), 0.0)
-        mask = self._inside.on(x)
-        padded = [16 * math.ceil((n + 2 * reach) / 16) for n in self.shape]
+    def __init__(
+        self,
+        columns: int,
+        rows: int,
+        layers: int,
+        *,
+        supports: Mapping[Any, str],
+        size: float = 1.0,
+        mask: Any = True,
+        solid: Any = False,
+        void: Any = False,
+        symmetry: str = "",
+        poisson: float = 0.3,
+        solver: str = "auto",
+    ) -> None:
+        sizes = {"columns": columns, "rows": rows, "layers": layers}
+        regions = {"mask": mask, "solid": solid, "void": void}
+        super().__init__(sizes, supports, size, regions, symmetry, poisson, solver)
 
-        def blurred(field: Tensor) -> Tensor:
-            full = torch.fft.irfft2(
-                torch.fft.rfft2(field, padded) * torch.fft.rfft2(weights, padded), padded
-            )
-            inside: Tensor = full[..., reach : reach + self.shape[0], reach : reach + self.shape[1]]
-            return inside
-
-        return blurred(x * mask) / torch.where(mask, blurred(mask.to(x)), 1.0) * mask
-
-    def passive(self, density: Tensor) -> Tensor:
-        """The density with its passive regions set."""
-        self._per_element(density, "the density")
-        filled = torch.where(self._full.on(density), 1.0, density)
-        return torch.where(self._empty.on(density), 0.0, filled)
-
-    def density(self, x: Tensor, radius: float, sharpness: float = 0.0) -> Tensor:
-        """The physical density of the variables x: filtered, projected, and passive where due."""
-        smooth = self.filter(self.passive(x), radius)
-        smooth = smooth + (smooth.detach().clamp(0, 1) - smooth.detach())  # rounding aside
-        return self.passive(heaviside(smooth, sharpness))
-
-    def volume(self, density: Tensor) -> Tensor:
-        """The share of the domain that is filled."""
-        share: Tensor = self._per_element(density, "the density").mean(-1)
-        return share
-
-    @strict
-    def solve(self, *, modulus: Any, thickness: Any = 1.0, loads: Any) -> PlaneState:
-        """As for `PlaneStress`, with properties as [columns, rows] and loads on nodes (i, j)."""
-        modulus = self._per_element(modulus, "modulus")
-        thickness = self._per_element(thickness, "thickness")
-        return super().solve(modulus=modulus, thickness=thickness, loads=loads)
-
-    def mesh(self, displacement: Any = None, **fields: Any) -> Mesh:
-        on_grid = {k: v for k, v in fields.items() if getattr(v, "shape", ()) == self.shape}
-        return super().mesh(
-            displacement, **(fields | {k: self._per_element(v, k) for k, v in on_grid.items()})
-        )
+    def _section(self, sheet: Sheet) -> float:
+        return self.freedoms.extent**2

@@ -1,0 +1,140 @@
+"""A quick model of the probabilities leads the search, and sampling corrects the targets for it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrel.analysis.first_order.surfaces import Array, array
+from torchrel.engine.instance import Instance
+from torchrel.guidance import guiding
+from torchrel.optimization.drivers.program import MANY_VARIABLES
+from torchrel.optimization.run import Run
+from torchrel.optimization.slacks import target_beta
+from torchrel.optimization.strategies.assessor import AssessingStrategy, assess, fine_error
+from torchrel.optimization.strategies.layout.cloud import Cloud, suits_cloud
+from torchrel.optimization.strategies.layout.planes import Planes
+
+_CALIBRATIONS = 8
+_LARGEST_SHIFT = 1.0  # in β, at one calibration
+_SMALL_SHIFT = 0.3  # after which the design need only be moved onto its targets
+_CURVED = 0.2  # an error in β that shows planes to be a poor model; the cloud's own is 0.1
+_COARSE = 0.03  # the relative error of a calibration before the last stage
+_LEAST_ALLOWED = 0.003  # in β, which is 1% in Pf
+
+
+@dataclass
+class _Calibration:
+    z: Array
+    shift: Array
+    """What sampling adds to each target's slack."""
+    round: int = 0
+    is_near: bool = False
+    has_cloud: bool = False
+
+
+class SingleLoopCorrected(AssessingStrategy):
+    """Each mode is a few planes in standard normal space, which follow the design.
+
+    Where planes do not describe the modes and the inputs are few, a fixed cloud of samples does.
+    """
+
+    name = "single-loop-corrected"
+
+    def solve(self, run: Run, z: Array) -> Array:
+        own = run.remembered("correction", _Calibration(z, np.zeros(len(run.goals.limits))))
+        search = _Search(self, run, own)
+        while True:
+            search.minimize()
+            if own.round == _CALIBRATIONS or not search.correct() or not run.final:
+                break
+            own.round += 1
+        own.round = 0
+        own.is_near = False
+        return own.z
+
+
+class _Search:
+    def __init__(self, method: SingleLoopCorrected, run: Run, own: _Calibration) -> None:
+        self._method = method
+        self._run = run
+        self._own = own
+        self._is_mesh = len(run.space) > MANY_VARIABLES
+        self._planes = Planes(run, is_single_loop=self._is_mesh)
+        self._cloud = Cloud(run) if suits_cloud(run) else None
+        if self._planes.are_too_many:
+            self._take_cloud()
+
+    def _take_cloud(self) -> bool:
+        """Returns whether that is a change."""
+        own = self._own
+        if self._cloud is None or own.has_cloud:
+            return False
+        own.has_cloud = True
+        own.shift = 0 * own.shift
+        return True
+
+    def _slacks(self, instance: Instance) -> Tensor:
+        model = self._cloud if self._cloud and self._own.has_cloud else self._planes
+        return model.slacks(instance) + self._run.space.tensor(self._own.shift)
+
+    def _stepped(self) -> None:
+        if not self._own.has_cloud:
+            self._planes.follow()
+            if self._is_mesh and self._planes.are_too_many:
+                self._take_cloud()
+
+    def minimize(self) -> None:
+        run = self._run
+        own = self._own
+        with guiding(self._is_mesh):
+            if not own.has_cloud:
+                self._planes.begin(own.z)
+            solution = run.minimize(
+                lambda instance, _: self._slacks(instance),
+                own.z,
+                recorded=True,
+                on_iterate=self._stepped,
+                drifting=len(run.goals.limits) if self._is_mesh else 0,
+                is_near=own.is_near,
+            )
+        own.z = run.accept(solution)
+
+    @torch.no_grad()
+    def correct(self) -> bool:
+        """Shift the targets by the model's error. Returns whether the design must move."""
+        run = self._run
+        own = self._own
+        error = fine_error(run.first, run.goals) if run.final else _COARSE
+        instance = run.instance(own.z)
+        believed = array(self._slacks(instance))
+        betas = np.array([max(target_beta(limit), 1.0) for limit in run.goals.limits])
+        allowed = np.maximum(error / betas, _LEAST_ALLOWED)  # a standard error, in β
+        true = array(self._true_slacks(instance, error)) - allowed  # to land on the safe side
+
+        def gaps() -> Array:
+            is_binding = np.isfinite(true + believed) & (np.minimum(true, believed) < allowed)
+            return np.where(is_binding, true - believed, 0.0)
+
+        if (np.abs(gaps()) < allowed).all() and (true > -allowed).all():
+            return False
+        own.is_near = bool(np.abs(gaps()).max() < _SMALL_SHIFT)
+        if np.abs(gaps()).max() > _CURVED and self._take_cloud():
+            believed = array(self._slacks(instance))
+            own.is_near = False
+        own.shift = own.shift + gaps().clip(-_LARGEST_SHIFT, _LARGEST_SHIFT)
+        run.note("The targets were shifted by the error of a quick model, which sampling measured.")
+        return True
+
+    def _true_slacks(self, instance: Instance, error: float) -> Tensor:
+        """Before the last stage, the cloud is true enough."""
+        run = self._run
+        if self._cloud is not None and not run.final:
+            return self._cloud.slacks(instance)
+        moved = 0.0 if self._own.is_near else 1.0
+        estimator = self._method.estimator
+        found = assess(
+            run, estimator, instance, run.goals, moved, error, repeatable=False, extends=True
+        )
+        return run.slacks(found.tally.pf)
