@@ -45,3 +45,32 @@ def beam_theory(root, middle):
     shear = (wingbox.ROOT_LIFT * np.sqrt(1 - s**2) * step)[::-1].cumsum()[::-1]
     moment, inertia = (shear * step)[::-1].cumsum()[::-1], t * height**2 * (width / 2 + height / 6)
     return float((moment * (1 - s) * wingbox.SPAN / (wingbox.MODULUS * inertia)).sum() * step)
+
+
+def block(domain, loads, folder):
+    """The displacements and the first four frequencies of a Domain3D, for E and ρ of 1."""
+
+    def rows(table):
+        return [", ".join(map(str, [n, *row])) for n, row in enumerate(table.tolist(), 1)]
+
+    lines = ["*NODE, NSET=ALL", *rows(domain.nodes)]
+    lines += ["*ELEMENT, TYPE=C3D8, ELSET=SOLID", *rows(domain.elements + 1)]
+    # It finds the eigenvalues nearest to 1, so a small density must put them all above that.
+    lines += ["*MATERIAL, NAME=UNIT", "*ELASTIC", "1, 0.3", "*DENSITY", "1e-6"]
+    lines += ["*SOLID SECTION, ELSET=SOLID, MATERIAL=UNIT", "*BOUNDARY"]
+    lines += [f"{n + 1}, {d + 1}, {d + 1}" for n, d in np.argwhere(domain.freedoms.fixed)]
+    forces = [
+        f"{domain.node(node) + 1}, {direction}, {value}"
+        for node, force in loads.items()
+        for direction, value in enumerate(force, 1)
+    ]
+    steps = {
+        "static": ["*STATIC", "*CLOAD", *forces, "*NODE PRINT, NSET=ALL", "U"],
+        "modal": ["*FREQUENCY", "4"],
+    }
+    for name, step in steps.items():
+        (folder / f"{name}.inp").write_text("\n".join([*lines, "*STEP", *step, "*END STEP", ""]))
+        subprocess.run(["ccx", name], cwd=folder, check=True, capture_output=True)
+    static, modal = ((folder / f"{name}.dat").read_text().splitlines() for name in steps)
+    modes = [line.split() for line in modal if line.split()[:1] in (["1"], ["2"], ["3"], ["4"])]
+    return np.loadtxt(static[2:])[:, 1:], [float(row[3]) / 1000 for row in modes[:4]]

@@ -20,12 +20,12 @@ def problem(n=80):
 
     def limit_state(moves, F, extra):
         stroke = -F * moves[0] / (1 + extra * moves[1])  # with the rest of the workpiece
-        return stroke - 0.7
+        return stroke - 0.85
 
     return tr.Problem(
         design={"x": tr.Design(torch.full((n, n), 0.5), bounds=(0, 1))},
         random={"F": tr.Normal(mean=1, cov=0.05), "extra": tr.LogNormal(mean=0.01, cov=0.4)},
-        continuation={"sharpness": [1, 2, 4, 8, 16, 32, 64]},
+        continuation={"sharpness": [1, 4, 8, 16, 32, 64, 128]},
         prepare=prepare,
         limit_state=limit_state,
         cost=lambda density: domain.volume(density),

@@ -19,7 +19,7 @@ def problem(columns=120, rows=40):
     return tr.Problem(
         design={"x": tr.Design(torch.ones(columns, rows), bounds=(0, 1))},
         random={"threshold": tr.RandomField(domain.centres, etching, length=30, kernel="gaussian")},
-        continuation={"sharpness": [2, 4, 8, 16, 32, 64, 128]},
+        continuation={"sharpness": [2, 4, 8, 16]},
         prepare=lambda x, sharpness: {"density": domain.density(x, 4, sharpness)},
         response=response,
         capacity=230,

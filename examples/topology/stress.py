@@ -20,7 +20,7 @@ def problem(n=100):
     patterns = [dict.fromkeys(pad, force) for force in ((1 / len(pad), 0), (0, -1 / len(pad)))]
 
     def prepare(x, sharpness):
-        density = domain.density(x, radius=3.5, sharpness=sharpness)
+        density = domain.density(x, radius=4, sharpness=sharpness)
         state = domain.solve(modulus=simp(density), loads=patterns)
         return {"density": density, "unit": domain.relaxed_stress(state, density)}
 
@@ -30,10 +30,10 @@ def problem(n=100):
     return tr.Problem(
         design={"x": tr.Design(torch.ones(n, n), bounds=(0, 1))},
         random={"F": tr.Normal(mean=1, cov=0.1), "angle": tr.Normal(mean=0, std=0.15)},
-        continuation={"sharpness": [1, 1, 2, 4, 8, 16, 32]},
+        continuation={"sharpness": [1, 1, 2, 4, 8, 16, 32, 64]},
         prepare=prepare,
         response=response,
-        capacity=tr.LogNormal(mean=1.0, cov=0.07),
+        capacity=tr.LogNormal(mean=0.8, cov=0.07),
         cost=lambda density: domain.volume(density),
         targets=tr.Target(beta=3),
         view=lambda density: domain.mesh(density=density, loads=patterns[1]),

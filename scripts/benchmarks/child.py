@@ -60,12 +60,39 @@ def topology():
     return {"iteration": float(np.median(np.diff(times))), "bare": float(np.median(bare))}
 
 
+def cantilever(rows):
+    """The function from densities to the compliance of top3D125's cantilever and its gradient."""
+    wall = {(0, j, k): "xyz" for j in range(rows + 1) for k in range(rows + 1)}
+    domain = tr.structures.Domain3D(2 * rows, rows, rows, supports=wall)
+    loads = {(2 * rows, j, 0): (0, 0, -np.sin(np.pi * j / rows)) for j in range(rows + 1)}
+
+    def iteration(densities):
+        x = leaf(densities)
+        modulus = tr.structures.simp(domain.density(x, 3**0.5))
+        compliance = domain.solve(modulus=modulus, loads=loads).compliance
+        return compliance.item(), torch.autograd.grad(compliance, x)[0].numpy()
+
+    return iteration
+
+
+def solid(rows):
+    """One solve with its gradient, from no start, of a solid block with soft spheres in it."""
+    rows = int(rows)
+    before = peak_megabytes()
+    iteration = cantilever(rows)
+    waves = np.sin(np.indices((2 * rows, rows, rows)) * (12 / rows))
+    densities = np.where(waves.sum(0) > 1.5, 0.01, 1.0)
+    began = time.perf_counter()
+    iteration(densities)
+    return {"seconds": time.perf_counter() - began, "before": before}
+
+
 def peak_megabytes():
     """Linux's high-water mark. `getrusage` would start from that of the parent."""
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
 
 
 if __name__ == "__main__":
-    sections = {"samples": samples, "unkept": unkept, "topology": topology}
+    sections = {"samples": samples, "unkept": unkept, "topology": topology, "solid": solid}
     found = sections[sys.argv[1]](*sys.argv[2:])
     print(json.dumps(found | {"memory": peak_megabytes()}))

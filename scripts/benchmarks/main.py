@@ -13,9 +13,10 @@ import numpy as np
 import rivals
 import torch
 from by_numpy import frame_pf, tower_pf
+from child import cantilever
 from dear import ANALYSES, four_branches, normals
 from known import BEAM, leaf, ten_bar_forces, ten_bar_probabilities
-from scipy import stats
+from scipy import optimize, stats
 from torchrel.problems import get
 from torchrel.problems.ten_bar import TRUSS
 
@@ -269,6 +270,33 @@ def wingbox():
         )
 
 
+def solids():
+    """Both sides get the same designs in turn: those of the optimality criteria, from uniform."""
+    ours = cantilever(24)
+    theirs = rivals.pymoto_cantilever((48, 24, 24), 1e-6)
+    x = np.full((48, 24, 24), 0.12)
+    seconds = []
+    for _ in range(12):
+        (own, (compliance, slope)), (other, (checked, _)) = (
+            timed(lambda f=f, x=x: f(x), 0) for f in (ours, theirs)
+        )
+        seconds.append((own, other))
+
+        def stepped(price, x=x, slope=slope):
+            return (x * np.sqrt(-slope.clip(max=0) / price)).clip(x - 0.2, x + 0.2).clip(0, 1)
+
+        x = stepped(np.exp(optimize.brentq(lambda p: stepped(np.exp(p)).mean() - 0.12, -30, 30)))
+    row(
+        "an iteration on 48 x 24 x 24 against pyMOTO, the mean of 12",
+        *np.mean(seconds, 0),
+        f"the last compliance {compliance:.2f} against {checked:.2f}",
+    )
+    for rows in (32, 64):
+        found = answer(child("solid", rows))
+        note = f"peak memory {found['memory']:.0f} MB, of which {found['before']:.0f} for imports"
+        row(f"one solve on {2 * rows} x {rows} x {rows}", found["seconds"], note=note)
+
+
 def dear():
     problem, exact, _ = ANALYSES["four branches"]
     seeds = range(10)
@@ -344,6 +372,7 @@ if __name__ == "__main__":
             structures,
             natural,
             wingbox,
+            solids,
             dear,
             allocator,
             compile,

@@ -225,3 +225,36 @@ def active_learning(limit_state, seed):
     algorithm.setMaximumIterations(200)
     algorithm.run()
     return algorithm.getResult().getProbabilityEstimate(), model.getCallsNumber()
+
+
+def pymoto_cantilever(shape, tolerance):
+    """A function from densities to the compliance of top3D125's cantilever and its gradient.
+
+    It filters, assembles, and solves by pyMOTO's multigrid on three grids, as its examples do.
+    """
+    import pymoto as pym
+
+    domain = pym.VoxelDomain(*shape)
+    wall = domain.nodes[0].ravel()
+    force = np.zeros(3 * domain.nnodes)
+    force[3 * domain.nodes[-1, :, 0] + 2] = -np.sin(np.linspace(0, np.pi, shape[1] + 1))
+    fine = pym.solvers.GeometricMultigrid(domain)
+    fine.inner_level = pym.solvers.GeometricMultigrid(fine.sub_domain)
+    solver = pym.solvers.CG(preconditioner=fine, tol=tolerance)
+    x = pym.Signal("x", np.full(domain.nel, 0.5))
+    with pym.Network() as network:
+        density = pym.DensityFilter(domain, radius=3**0.5)(x)
+        modulus = pym.MathExpression("1e-9 + (1 - 1e-9) * inp0^3")(density)
+        stiffness = pym.AssembleStiffness(domain, bc=(3 * wall[:, None] + np.arange(3)).ravel())
+        u = pym.LinSolve(hermitian=True, solver=solver)(stiffness(modulus), force)
+        compliance = pym.EinSum("i,i->")(u, force)
+
+    def iteration(densities):
+        x.state = densities.ravel(order="F")
+        network.reset()
+        network.response()
+        compliance.sensitivity = 1.0
+        network.sensitivity()
+        return float(compliance.state), x.sensitivity.reshape(shape, order="F")
+
+    return iteration

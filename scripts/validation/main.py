@@ -13,6 +13,7 @@ from pathlib import Path
 
 import calculix as ccx
 import dear_models
+import layouts
 import numpy as np
 import plain_models
 import regions as many_regions
@@ -323,10 +324,25 @@ def dear():
     return dear_models.analyses(spread) & dear_models.optima(spread)
 
 
+def topology():
+    return all(spread(layouts.case, [(None,), (300,), (150,), (60,)]))
+
+
 if __name__ == "__main__":
     sections = {
         f.__name__: f
-        for f in (starts, seeds, coverage, regions, dear, structures, matrix, kills, calculix)
+        for f in (
+            starts,
+            seeds,
+            coverage,
+            regions,
+            dear,
+            structures,
+            topology,
+            matrix,
+            kills,
+            calculix,
+        )
     }
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"unknown section {unknown.pop()!r}; choose from: {', '.join(sections)}")

@@ -152,7 +152,7 @@ class Inputs:
         return self.to_normal(self.nominal(), 1).nan_to_num(0.0, 0.0, 0.0)
 
     def to_normal(self, values: Mapping[str, Tensor], count: int) -> Tensor:
-        """The scores [count, dims], with no dependence undone. They are 0 for a field or no value."""
+        """The scores [count, dims], with no dependence undone; 0 for a field or no value."""
         scores = [
             marginal.to_normal(values[name]).reshape(count, size)
             if name in values and name not in self.fields

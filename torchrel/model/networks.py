@@ -12,7 +12,7 @@ _LEAST_SIZE = 0.1  # of a layer's parameters, for one that starts at zero
 
 
 class Network:
-    """A copy of the module, in evaluation mode. The parameters that need a gradient are the design."""
+    """A copy of the module, in evaluation mode. Its trainable parameters are the design."""
 
     def __init__(self, module: nn.Module) -> None:
         self._module = copy.deepcopy(module).eval()

@@ -26,6 +26,7 @@ from torchrel.probability.discrete import Samples
 from torchrel.probability.streams import Key
 
 _NAMED = 6  # modes or inputs in one message
+_MOST_TERMS = 500  # of a field, for a Hessian, which takes a backward pass for each
 _POOR_FIT = 0.01  # the error in a correlation that is worth a note
 _BEYOND = HORIZON + 1.5  # a β whose probability is exactly 0 in float64
 
@@ -38,7 +39,8 @@ class Form(Estimator):
 
     Attributes:
         probes: points tried for each mode in search of further design points; 0 for no search.
-        curvature: whether to compute Hessians, to tell a saddle from a design point.
+        curvature: whether to compute Hessians, to tell a saddle from a design point. FORM does
+            without them for a field of over 500 terms.
         sources: the number of common sources in MSR; by default the fewest that fit exactly.
     """
 
@@ -61,11 +63,11 @@ class Form(Estimator):
     def _first_order(self, instance: Instance, turn: bool) -> "FirstOrder":
         require_smooth(instance, self.name)
         searched = Surfaces.of(instance.for_search())
-        found = survey(
-            searched, len(instance.modes), self.max_iterations, self.probes, self.curvature
-        )
+        is_affordable = self.order > 1 or not _is_wide(instance)
+        curvature = self.curvature and is_affordable
+        found = survey(searched, len(instance.modes), self.max_iterations, self.probes, curvature)
         surfaces = Surfaces.of(instance)
-        turn = turn or len(found.points) > 1
+        turn = (turn or len(found.points) > 1) and is_affordable
         beta, alpha = differentiable(surfaces, found.points, found.hessians, turn)
         unseen = unseen_inputs(searched, found.points, instance.inputs.dims, self.probes)
         return FirstOrder(instance, surfaces, found, beta, alpha, unseen)
@@ -73,6 +75,10 @@ class Form(Estimator):
     def estimate(self, instance: Instance, goals: Goals, key: Key) -> Findings:
         first = self._first_order(instance, turn=False)
         return first.findings(self.name, goals, first.linearized(first.beta, self.sources))
+
+
+def _is_wide(instance: Instance) -> bool:
+    return any(field.terms > _MOST_TERMS for field in instance.inputs.fields.values())
 
 
 def require_smooth(instance: Instance, method: str) -> None:

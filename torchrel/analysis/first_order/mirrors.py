@@ -45,5 +45,5 @@ def _images(u: Array, is_plain: np.ndarray) -> Array:
         for value in (-u[entry],) if abs(u[entry]) > _ASIDE else (-_ASIDE, _ASIDE):
             image = u.copy()
             image[entry] = value
-            images.append(image * max(np.linalg.norm(u), _ASIDE) / np.linalg.norm(image))
+            images.append(image * max(float(np.linalg.norm(u)), _ASIDE) / np.linalg.norm(image))
     return np.reshape(images, (-1, len(u)))

@@ -48,7 +48,7 @@ def simulate_cheaply(instance: Instance, goals: Goals, request: Request) -> Simu
     if instance.is_slow and not request.repeatable and suits_lines(goals):
         with contextlib.suppress(InputError, GradientError, AllowanceSpentError):
             lines = LineSampling().simulate(instance, goals, request)
-            if not lines.missed(request.rel_error):
+            if not lines.missed(request.rel_error) or rest().budget < _WEIGHTED_TRIAL:
                 return _because(lines, "each sample takes a solve of its own")
 
     pilot, is_enough = _plain(instance, goals, rest())

@@ -41,6 +41,8 @@ from torchrel.probability.special import (
 from torchrel.probability.streams import Key, PaddedStream, generator
 
 _FIRST_LINES = 128
+_FEWEST_LINES = 48
+_ROUGH = 0.1  # a relative error for which those will do, in a search
 _RUNS_A_LINE = 4
 _TOLERANCE = 0.02  # of the searches for directions, which need not be exact
 _SEARCH_STEPS = 12
@@ -94,7 +96,8 @@ class LineSampling(Sampler):
             simulation = Simulation(integrand, self.name)
             simulation.is_repeatable = False
             simulation.diagnostics["directions"] = len(points)
-            simulation.begin(_FIRST_LINES)
+            is_rough = (request.rel_error or 0) >= _ROUGH
+            simulation.begin(_FEWEST_LINES if is_rough else _FIRST_LINES)
             if not (self.explore and goals.with_system):  # an optimization's check will audit
                 break
             with torch.no_grad():
@@ -105,7 +108,7 @@ class LineSampling(Sampler):
             if len(more) == len(points):
                 break
             points = more
-        if not simulation.missed(request.rel_error):
+        if not (simulation.missed(request.rel_error) or (is_rough and not goals.with_system)):
             most = simulation.count + (last - counts.evaluations) // _RUNS_A_LINE
             simulation.refine(request.rel_error, most, _FIRST_LINES)
         return simulation

@@ -36,6 +36,7 @@ _SEARCHING = 0.5  # of the iterations, after which it lands whatever it still ga
 _NEAR_MOVE = 0.005
 _LANDING = 0.5  # the factor on the move limit at each step
 _LAST_MOVE = 0.002
+_MOST_LANDING_STEPS = 20  # after which a design may end inside all its constraints
 _LANDED = 0.2  # of the precision
 
 # The asymptotes' distances, as Svanberg sets them.
@@ -67,6 +68,7 @@ class _Asymptotes:
     move: float = 0.0
     """The longest step, under constraints that drift."""
     is_landing: bool = False
+    landing_steps: int = 0
 
     def take(self, step: Array) -> None:
         turn = step * self.step
@@ -139,7 +141,8 @@ class MMA(Driver):
             state.z = trial.z
             state.iterations += 1
 
-            steady = _WINDOW * precision * scales[0]
+            # A compliance, and its slopes, can fall a hundredfold from the start.
+            steady = _WINDOW * precision * min(scales[0], scales_at(point)[0])
             is_steady = len(own.costs) > _WINDOW and np.ptp(own.costs) < steady
             is_stuck = (own.weights >= _PRICE).any() and np.abs(step).max() < _NO_STEP
             is_feasible = violation(point.values, scales) < precision
@@ -184,9 +187,14 @@ class MMA(Driver):
             state.iterations += 1
 
             if own.is_landing:
-                own.move = min(own.move * (2 if is_blocked else _LANDING), self.move)
+                own.landing_steps += 1
+                is_short = not own.weights.any() and own.landing_steps < _MOST_LANDING_STEPS
+                own.move = min(own.move * (2 if is_blocked or is_short else _LANDING), self.move)
                 is_on = violation(point.values, scales) < precision * _LANDED
-                own.settled = bool(own.move < _LAST_MOVE and is_on) or np.abs(step).max() < _NO_STEP
+                has_stopped = np.abs(step).max() < _NO_STEP
+                own.settled = bool(
+                    (own.move < _LAST_MOVE and is_on and not is_short) or has_stopped
+                )
             else:
                 shortfall = _shortfall(program, trial.values, predicted)
                 if shortfall > _TOLERABLE or (gained < _POOR * promised and own.move > _LEAST_MOVE):

@@ -8,6 +8,7 @@ from torchrel.analysis.api import as_estimator
 from torchrel.analysis.estimator import Estimator, Findings
 from torchrel.analysis.goals import Goals
 from torchrel.analysis.sampling.choice import EXPLORING
+from torchrel.analysis.sampling.lines import suits_lines
 from torchrel.analysis.sampling.sampler import Request, Sampler
 from torchrel.analysis.sampling.simulation import Simulation
 from torchrel.analysis.sampling.tally import Tally
@@ -24,6 +25,7 @@ _STILL_SERVES = 2  # times the wanted error, up to which an old plan is kept
 _FEW_TARGETS = 12
 _NEARBY = 0.03  # a move in the design over which the same samples serve
 _SIMILAR = 0.3  # and over which the same importance density may
+_SLOW_BUDGET = 2**13  # some minutes of solves
 _NARROW = 64  # values in a sample, up to which a model is cheap enough for the finest errors
 
 
@@ -42,6 +44,8 @@ def fine_error(instance: Instance, goals: Goals) -> float:
 
 def fine_budget(instance: Instance) -> int:
     """The most samples to spend on that: 2²², and down to 2¹⁸ for a large model."""
+    if instance.is_slow and suits_lines(Goals(instance)):
+        return _SLOW_BUDGET
     halvings = min(max(round(math.log2(instance.width / _NARROW)), 0), 4)
     return CHEAP.check_budget >> halvings
 

@@ -47,7 +47,9 @@ def _elasticity(dims: int, poisson: float) -> np.ndarray:
     shear = 1 / (2 + 2 * poisson)
     lame = 2 * shear * poisson / (1 - (dims - 1) * poisson)
     is_normal = np.array([i == j for i, j in _COMPONENTS[dims]])
-    return lame * np.outer(is_normal, is_normal) + np.diag(np.where(is_normal, 2 * shear, shear))
+    law: np.ndarray = np.diag(np.where(is_normal, 2 * shear, shear))
+    law += lame * np.outer(is_normal, is_normal)
+    return law
 
 
 def _shape_functions(points: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:

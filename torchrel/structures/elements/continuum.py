@@ -42,7 +42,8 @@ def von_mises(stress: Tensor) -> Tensor:
     for shear in shears:
         square = torch.addcmul(square, shear, shear, value=3)
     least = torch.finfo(stress.dtype).tiny ** 0.5  # so that the root has derivatives at zero
-    return square.clamp(min=least).sqrt() - least**0.5
+    equivalent: Tensor = square.clamp(min=least).sqrt() - least**0.5
+    return equivalent
 
 
 @dataclass(frozen=True)

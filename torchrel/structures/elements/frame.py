@@ -236,7 +236,7 @@ class Frame(Bars):
         """With each member cut into that many. The new nodes come last."""
         if divisions not in self._divisions:
             places = self._with_inner_nodes(torch.from_numpy(self.freedoms.places), divisions)
-            members = []
+            members: list[tuple[Any, Any]] = []
             labels = list(self._labels)
             for member, (start, end) in enumerate(self.elements):
                 inner = [

@@ -70,7 +70,9 @@ class Assembly:
 
         def forces(elements: slice, parts: Tensor) -> Tensor:
             terms = [
-                (matrix if matrix.dim() == 2 else matrix[elements]).expand(len(parts), -1, -1).bmm(parts)
+                (matrix if matrix.dim() == 2 else matrix[elements])
+                .expand(len(parts), -1, -1)
+                .bmm(parts)
                 * scale.T[elements, None]
                 for scale, matrix in zip(self.scales, self.matrices, strict=True)
             ]

@@ -149,7 +149,8 @@ class Fine:
     def largest_eigenvalue(self, inverse: Tensor) -> Tensor:
         """Of D⁻¹K. That of one element bounds it."""
         roots = self.matrix.diagonal().sqrt()
-        return torch.linalg.eigvalsh(self.matrix / roots / roots[:, None])[-1]  # type: ignore[no-any-return]
+        values: Tensor = torch.linalg.eigvalsh(self.matrix / roots / roots[:, None])
+        return values[-1]
 
     def coarsened(self) -> Tensor:
         """The matrices [*coarse elements, k, k]."""
@@ -177,7 +178,7 @@ class Fine:
             own = own + torch.diag_embed(springs[special])
         held = free[special, :, :, None] * interpolations
         coarse[special] = (held.mT @ own @ held).sum(1)
-        return coarse.unflatten(0, [size // 2 for size in self.scales.shape])
+        return torch.unflatten(coarse, 0, [size // 2 for size in self.scales.shape])
 
 
 class _Coarse:
@@ -209,7 +210,8 @@ def _coarsened(matrices: Tensor) -> Tensor:
     interpolations = _interpolations(dims).on(matrices)
     children = itertools.product((slice(0, None, 2), slice(1, None, 2)), repeat=dims)
     parts = (p.T @ (matrices[child] @ p) for child, p in zip(children, interpolations, strict=True))
-    return functools.reduce(torch.add, parts)
+    total: Tensor = functools.reduce(torch.add, parts)
+    return total
 
 
 class VCycle:

@@ -49,7 +49,9 @@ class SparseSystem:
     def _ordered(self) -> np.ndarray:
         freedoms = self._freedoms
         numbers = np.arange(len(freedoms)).reshape(freedoms.fixed.shape)
-        orders = [numbers[nodes][~freedoms.fixed[nodes]] for nodes in _node_orders(freedoms)]
+        orders: list[np.ndarray] = [
+            numbers[nodes][~freedoms.fixed[nodes]] for nodes in _node_orders(freedoms)
+        ]
         return min(orders, key=lambda order: bandwidth(freedoms.unknowns_of_elements(order)))
 
     def factorize(self, matrices: Tensor, for_many: bool = False) -> Solver:
@@ -182,7 +184,7 @@ class SparseSystem:
     def _correction(
         self, solver: Solver, stiffness: Assembly, matrices: Tensor, loads: Tensor, u: Tensor
     ) -> tuple[Tensor, float, int]:
-        """To the solution u; with the relative error that it shows, and the unknown at its place."""
+        """To the solution u; with the relative error that it shows, and its worst unknown."""
         residual = loads - self._internal_forces(matrices, u)
         if stiffness.diagonal is not None:
             residual = residual - stiffness.diagonal * u

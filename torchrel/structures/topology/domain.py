@@ -81,7 +81,8 @@ class ElasticGrid(Grid):
         each = filled * (self._size ** len(self.shape) / corners.shape[1])
         shares = each.new_zeros(*each.shape[:-1], len(self.nodes))
         shares = shares.index_add(-1, corners.ravel(), each.repeat_interleave(corners.shape[1], -1))
-        return shares[..., None] * vector[..., None, :]  # type: ignore[no-any-return]
+        loads: Tensor = shares[..., None] * vector[..., None, :]
+        return loads
 
     def relaxed_stress(
         self, state: SolidState, density: Tensor, *, modulus: Any = 1.0, exponent: float = 0.5
@@ -111,7 +112,7 @@ class ElasticGrid(Grid):
         unit = torch.where(largest > 0, largest, 1.0).detach()
         total = ((sizes / unit[..., None]) ** between(exponent, "exponent", 1)).sum(-1)
         norm = torch.where(total > 0, total, 1.0) ** (1 / exponent)
-        return largest.detach() * norm / norm.detach()  # type: ignore[no-any-return]
+        return largest.detach() * (norm / norm.detach())
 
     @strict
     def frequencies(
@@ -132,6 +133,7 @@ class ElasticGrid(Grid):
         named = {"modulus": modulus, "thickness": thickness}
         e, t = (self._property(self._per_element(v, k), k) for k, v in named.items())
         rho = real_tensor(self._per_element(mass_density, "mass_density"), "mass_density")
+        self._property(rho + torch.finfo(rho.dtype).tiny, "mass_density")  # void may have none
         like = common(e, t, rho)
         e, t, rho = (onto(part, like) for part in (e, t, rho))
         factor, stiffness = self._stiffness(e, t, springs)

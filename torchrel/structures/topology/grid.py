@@ -35,7 +35,7 @@ class Grid(Continuum):
         self.shape = shape
         self._size = between(size, "size")
         self._axes = tuple(range(-len(shape), 0))
-        self.centres = torch.from_numpy((np.stack(np.indices(shape), -1) + 0.5) * size)
+        self.centres = torch.from_numpy((np.moveaxis(np.indices(shape), 0, -1) + 0.5) * size)
         self._mask, solid, void = (self._region(regions[k], k) for k in ("mask", "solid", "void"))
         if (solid & void).any():
             raise InputError("the solid and the void regions overlap; make them distinct")
@@ -102,7 +102,7 @@ class Grid(Continuum):
                 f"{tuple(values.shape)}"
             )
         flat = values.new_zeros(*values.shape[:-1], math.prod(self.shape))
-        return flat.index_copy(-1, self._cells.on(values), values).unflatten(-1, self.shape)  # type: ignore[no-any-return]
+        return torch.unflatten(flat.index_copy(-1, self._cells.on(values), values), -1, self.shape)
 
     def filter(
         self, x: Tensor, radius: float, kernel: Callable[[Tensor], Tensor] = lambda r: 1 - r
@@ -115,12 +115,12 @@ class Grid(Continuum):
         distance = torch.stack(offsets).norm(dim=0)
         padded = [_FAST_SIZE * math.ceil((n + 2 * reach) / _FAST_SIZE) for n in self.shape]
         weights = torch.fft.rfftn(torch.where(distance < 1, kernel(distance), 0.0), padded)
-        inner = [slice(reach, reach + count) for count in self.shape]
+        inner: Any = (..., *(slice(reach, reach + count) for count in self.shape))
         mask = self._inside.on(x)
 
         def blurred(field: Tensor) -> Tensor:
             full: Tensor = torch.fft.irfftn(torch.fft.rfftn(field, padded) * weights, padded)
-            return full[..., *inner]
+            return full[inner]
 
         return blurred(x * mask) / torch.where(mask, blurred(mask.to(x)), 1.0) * mask
 

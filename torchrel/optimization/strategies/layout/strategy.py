@@ -20,7 +20,7 @@ _CALIBRATIONS = 8
 _LARGEST_SHIFT = 1.0  # in β, at one calibration
 _SMALL_SHIFT = 0.3  # after which the design need only be moved onto its targets
 _CURVED = 0.2  # an error in β that shows planes to be a poor model; the cloud's own is 0.1
-_COARSE = 0.03  # the relative error of a calibration before the last stage
+_COARSE = 0.1  # the relative error of a calibration before the last stage
 _LEAST_ALLOWED = 0.003  # in β, which is 1% in Pf
 
 
