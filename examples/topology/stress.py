@@ -30,7 +30,7 @@ def problem(n=100):
     return tr.Problem(
         design={"x": tr.Design(torch.ones(n, n), bounds=(0, 1))},
         random={"F": tr.Normal(mean=1, cov=0.1), "angle": tr.Normal(mean=0, std=0.15)},
-        continuation={"sharpness": [1, 1, 2, 4, 8, 16, 32, 64]},
+        continuation={"sharpness": [1, 1, 2, 4, 8, 16, 32, 64, 128]},
         prepare=prepare,
         response=response,
         capacity=tr.LogNormal(mean=0.8, cov=0.07),

@@ -69,7 +69,9 @@ def analyze(
     problem: ProblemName,
     method: Annotated[
         str,
-        Option(help="auto, mc, conditional, separable, form, sorm, importance, subset, active."),
+        Option(
+            help="auto, mc, conditional, separable, form, sorm, importance, subset, line, active."
+        ),
     ] = "auto",
     design: Design = None,
     set_: Set = None,
@@ -114,7 +116,8 @@ def optimize(
         Option(
             help=(
                 "auto, deterministic, sampling, ecard, ecard-scale, ecard-characteristic, "
-                "ecard-corrected, ria, pma, sora, sora-corrected, single-loop, psf, esd, active."
+                "ecard-corrected, ria, pma, sora, sora-corrected, single-loop, "
+                "single-loop-corrected, psf, esd, active."
             )
         ),
     ] = "auto",

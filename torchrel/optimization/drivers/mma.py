@@ -192,9 +192,8 @@ class MMA(Driver):
                 own.move = min(own.move * (2 if is_blocked or is_short else _LANDING), self.move)
                 is_on = violation(point.values, scales) < precision * _LANDED
                 has_stopped = np.abs(step).max() < _NO_STEP
-                own.settled = bool(
-                    (own.move < _LAST_MOVE and is_on and not is_short) or has_stopped
-                )
+                has_landed = own.move < _LAST_MOVE and is_on and not is_short
+                own.settled = bool(has_landed or has_stopped)
             else:
                 shortfall = _shortfall(program, trial.values, predicted)
                 if shortfall > _TOLERABLE or (gained < _POOR * promised and own.move > _LEAST_MOVE):

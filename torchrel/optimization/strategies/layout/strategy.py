@@ -19,6 +19,7 @@ from torchrel.optimization.strategies.layout.planes import Planes
 _CALIBRATIONS = 8
 _LARGEST_SHIFT = 1.0  # in β, at one calibration
 _SMALL_SHIFT = 0.3  # after which the design need only be moved onto its targets
+_BINDING = 0.1  # the slack within which a target sets the design
 _CURVED = 0.2  # an error in β that shows planes to be a poor model; the cloud's own is 0.1
 _COARSE = 0.1  # the relative error of a calibration before the last stage
 _LEAST_ALLOWED = 0.003  # in β, which is 1% in Pf
@@ -114,7 +115,7 @@ class _Search:
         true = array(self._true_slacks(instance, error)) - allowed  # to land on the safe side
 
         def gaps() -> Array:
-            is_binding = np.isfinite(true + believed) & (np.minimum(true, believed) < allowed)
+            is_binding = np.isfinite(true + believed) & (np.minimum(true, believed) < _BINDING)
             return np.where(is_binding, true - believed, 0.0)
 
         if (np.abs(gaps()) < allowed).all() and (true > -allowed).all():
