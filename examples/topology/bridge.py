@@ -24,7 +24,7 @@ def problem(columns=120, rows=40):
     return tr.Problem(
         design={"x": tr.Design(torch.ones(columns, rows), bounds=(0, 1))},
         random={"own": tr.Normal(mean=1, cov=0.05), "live": tr.Gumbel(mean=1, cov=0.2)},
-        continuation={"sharpness": [1, 4, 8, 16, 32, 64]},
+        continuation={"sharpness": [1, 4, 8, 16, 32, 64, 128]},
         prepare=prepare,
         response=lambda sags, own, live: superpose(sags, own, live),
         capacity=30,

@@ -21,7 +21,7 @@ def problem(n=32):
     return tr.Problem(
         design={"x": tr.Design(torch.full((2 * n, n, n), 0.5), bounds=(0, 1))},
         random={"H": tr.Normal(mean=0, std=0.15), "V": tr.Gumbel(mean=1, cov=0.1)},
-        continuation={"sharpness": [1, 4, 16, 64]},
+        continuation={"sharpness": [1, 4, 16]},
         prepare=prepare,
         response=lambda unit, H, V: unit[0] * H**2 + unit[1] * V**2,  # the symmetry parts them
         capacity=14,

@@ -29,7 +29,7 @@ def problem(columns=80, rows=40):
     return tr.Problem(
         design={"net": tr.Design(network)},
         random={"H": tr.Normal(mean=0.5, std=0.2), "V": tr.Normal(mean=-1, std=0.1)},
-        continuation={"sharpness": [0, 0, 4, 8, 16]},
+        continuation={"sharpness": [0, 0, 4, 8, 16, 32]},
         prepare=prepare,
         response=response,
         capacity=140,

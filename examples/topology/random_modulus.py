@@ -18,7 +18,7 @@ def problem(columns=120, rows=40):
     return tr.Problem(
         design={"x": tr.Design(torch.ones(columns, rows), bounds=(0, 1))},
         random={"E": tr.RandomField(domain.centres, modulus, length=20, kernel="exponential")},
-        continuation={"sharpness": [1, 4, 8, 16, 32, 64]},
+        continuation={"sharpness": [1, 4, 8, 16, 32, 64, 128]},
         prepare=lambda x, sharpness: {"density": domain.density(x, 4, sharpness)},
         response=response,
         capacity=300,

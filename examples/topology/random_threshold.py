@@ -10,7 +10,7 @@ def problem(columns=120, rows=40):
     supports = {(0, j): "x" for j in range(rows + 1)} | {(columns, 0): "y"}
     domain = Domain(columns, rows, size=120 / columns, supports=supports)
     loads = {(0, rows): (0, -1)}
-    etching = tr.Uniform(low=0.35, high=0.65)
+    etching = tr.Uniform(low=0.4, high=0.6)
 
     def response(x, sharpness, threshold):
         as_built = domain.density(x, 4, sharpness, threshold)
@@ -22,7 +22,7 @@ def problem(columns=120, rows=40):
         continuation={"sharpness": [2, 4, 8, 16]},
         prepare=lambda x, sharpness: {"density": domain.density(x, 4, sharpness)},
         response=response,
-        capacity=230,
+        capacity=220,
         cost=lambda density: domain.volume(density),
         targets=tr.Target(beta=3),
         view=lambda density: domain.mesh(density=density, loads=loads),

@@ -49,7 +49,8 @@ _SEARCH_STEPS = 12
 _APART = 0.7  # design points nearer than this are served by the same lines
 _LEAST_SHARE = 0.1  # of the lines, spread over all the directions
 
-_ROOT = 0.003  # a step in c; the secant leaves far less than that, and it is 1% in Pf
+_ROOT = 0.003  # a step in c that is 1% in Pf; and a product of two, of which a secant leaves a part
+_LONGEST_LAST = 0.05
 _LONGEST_STEP = 1.5
 _ROOT_STEPS = 24
 _FARTHEST = 6.0  # from β, where a line holds nothing or everything
@@ -232,11 +233,14 @@ class _Lines(Integrand):
             high = failing[going] = torch.where(g > 0, failing[going], at)
             trial = at + (g / slope[going]).clamp(-_LONGEST_STEP, _LONGEST_STEP)
             trial = torch.where((trial >= low) & (trial <= high), trial, (low + high) / 2)
+            step = (trial - at).abs()
+            is_found = (step < _ROOT) | (
+                (step < _LONGEST_LAST) & (step * (at - last_c[going]).abs() < _ROOT) & (secant > 0)
+            )
             last_c[going] = at
             last_g[going] = g
             c[going] = trial
-            is_open = ((trial - at).abs() > _ROOT) & ((trial - beta[going]).abs() < _FARTHEST)
-            going = going[is_open]
+            going = going[~is_found & ((trial - beta[going]).abs() < _FARTHEST)]
             if not len(going):
                 break
         return c

@@ -22,7 +22,10 @@ _SMALL_SHIFT = 0.3  # after which the design need only be moved onto its targets
 _BINDING = 0.1  # the slack within which a target sets the design
 _CURVED = 0.2  # an error in β that shows planes to be a poor model; the cloud's own is 0.1
 _COARSE = 0.1  # the relative error of a calibration before the last stage
-_LEAST_ALLOWED = 0.003  # in β, which is 1% in Pf
+_LEAST_NOISE = 0.003  # in β, which is 1% in Pf
+_SAFE_ERRORS = 2  # by which a design may be safer than it aims to be
+_TRUSTED = 0.03  # a shift so small that a slow model is not sampled again
+_LEAST_GAIN = 0.3
 
 
 @dataclass
@@ -32,7 +35,10 @@ class _Calibration:
     """What sampling adds to each target's slack."""
     round: int = 0
     is_near: bool = False
+    is_last: bool = False
     has_cloud: bool = False
+    last_gaps: Array | None = None
+    gain: float = 1.0
 
 
 class SingleLoopCorrected(AssessingStrategy):
@@ -48,11 +54,11 @@ class SingleLoopCorrected(AssessingStrategy):
         search = _Search(self, run, own)
         while True:
             search.minimize()
-            if own.round == _CALIBRATIONS or not search.correct() or not run.final:
+            if own.is_last or own.round == _CALIBRATIONS or not search.correct() or not run.final:
                 break
             own.round += 1
-        own.round = 0
-        own.is_near = False
+        # The next stage keeps the shifts, and the kind of model.
+        vars(own).update(vars(_Calibration(own.z, own.shift, has_cloud=own.has_cloud)))
         return own.z
 
 
@@ -107,26 +113,43 @@ class _Search:
         """Shift the targets by the model's error. Returns whether the design must move."""
         run = self._run
         own = self._own
-        error = fine_error(run.first, run.goals) if run.final else _COARSE
         instance = run.instance(own.z)
         believed = array(self._slacks(instance))
-        betas = np.array([max(target_beta(limit), 1.0) for limit in run.goals.limits])
-        allowed = np.maximum(error / betas, _LEAST_ALLOWED)  # a standard error, in β
-        true = array(self._true_slacks(instance, error)) - allowed  # to land on the safe side
+        fine = fine_error(run.first, run.goals)
+        errors = [fine] if run.final else [_COARSE]
+        if run.final and run.first.is_slow and not own.is_near:  # a large error shows sooner
+            errors = [_COARSE, fine]
+        for error in errors:
+            betas = np.array([max(target_beta(limit), 1.0) for limit in run.goals.limits])
+            noise = np.maximum(error / betas, _LEAST_NOISE)  # a standard error, in β
+            true = array(self._true_slacks(instance, error)) - noise * fine / error  # the safe side
+            gaps = _gaps(true, believed)
+            if (gaps < -noise).any() or (gaps > _SAFE_ERRORS * noise).any():
+                break
+        else:
+            if (true > -noise).all():
+                return False
 
-        def gaps() -> Array:
-            is_binding = np.isfinite(true + believed) & (np.minimum(true, believed) < _BINDING)
-            return np.where(is_binding, true - believed, 0.0)
-
-        if (np.abs(gaps()) < allowed).all() and (true > -allowed).all():
-            return False
-        own.is_near = bool(np.abs(gaps()).max() < _SMALL_SHIFT)
-        if np.abs(gaps()).max() > _CURVED and self._take_cloud():
-            believed = array(self._slacks(instance))
+        own.is_near = bool(np.abs(gaps).max() < _SMALL_SHIFT)
+        own.is_last = bool(run.first.is_slow and error == fine and np.abs(gaps).max() < _TRUSTED)
+        if np.abs(gaps).max() > _CURVED and self._take_cloud():
+            gaps = _gaps(true, array(self._slacks(instance)))
             own.is_near = False
-        own.shift = own.shift + gaps().clip(-_LARGEST_SHIFT, _LARGEST_SHIFT)
+        elif run.final:
+            gaps = self._damped(gaps)
+        own.shift = own.shift + gaps.clip(-_LARGEST_SHIFT, _LARGEST_SHIFT)
         run.note("The targets were shifted by the error of a quick model, which sampling measured.")
         return True
+
+    def _damped(self, gaps: Array) -> Array:
+        """By the secant, where the last shift overshot since the true β moves faster."""
+        own = self._own
+        last = own.last_gaps
+        own.last_gaps = gaps
+        if last is not None:
+            overshoot = np.where(gaps * last < 0, np.abs(gaps) / np.abs(last).clip(_LEAST_NOISE), 0)
+            own.gain = (own.gain / (1 + overshoot.max())).clip(_LEAST_GAIN).item()
+        return gaps * own.gain
 
     def _true_slacks(self, instance: Instance, error: float) -> Tensor:
         """Before the last stage, the cloud is true enough."""
@@ -139,3 +162,8 @@ class _Search:
             run, estimator, instance, run.goals, moved, error, repeatable=False, extends=True
         )
         return run.slacks(found.tally.pf)
+
+
+def _gaps(true: Array, believed: Array) -> Array:
+    is_binding = np.isfinite(true + believed) & (np.minimum(true, believed) < _BINDING)
+    return np.where(is_binding, true - believed, 0.0)
