@@ -13,6 +13,7 @@ from pathlib import Path
 
 import calculix as ccx
 import dear_models
+import designs
 import layouts
 import numpy as np
 import plain_models
@@ -328,6 +329,10 @@ def topology():
     return all(spread(layouts.case, [(None,), (300,), (150,), (60,)]))
 
 
+def practice():
+    return designs.judge(spread)
+
+
 if __name__ == "__main__":
     sections = {
         f.__name__: f
@@ -339,6 +344,7 @@ if __name__ == "__main__":
             dear,
             structures,
             topology,
+            practice,
             matrix,
             kills,
             calculix,

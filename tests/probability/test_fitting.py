@@ -4,7 +4,7 @@ from known import U
 from scipy import stats
 
 import torchrel as tr
-from torchrel.probability.basis import weibull_basis
+from torchrel.probability.fits.basis import weibull_basis
 
 DATA = stats.weibull_min(14, scale=520).rvs(60, random_state=1)
 

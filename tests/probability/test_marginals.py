@@ -7,6 +7,23 @@ from scipy import stats
 
 import torchrel as tr
 
+
+class Lindley(stats.rv_continuous):
+    """An even mixture of the gamma distributions of shapes 1 and 2."""
+
+    def _pdf(self, x):
+        return (1 + x) * np.exp(-x) / 2
+
+    def _cdf(self, x):
+        return -np.expm1(-x) - x * np.exp(-x) / 2
+
+    def _logsf(self, x):
+        return np.log1p(x / 2) - x
+
+    def _stats(self):
+        return 1.5, 1.75, None, None
+
+
 FAMILIES = {
     "normal": (lambda a, b: tr.Normal(mean=a, std=b), stats.norm(3, 2)),
     "lognormal": (
@@ -22,6 +39,32 @@ FAMILIES = {
     "truncated": (
         lambda a, b: tr.Truncated(tr.Normal(mean=a, std=b), low=b - 2),
         stats.truncnorm(-1.5, np.inf, 3, 2),
+    ),
+    "largest": (
+        lambda a, b: tr.Largest(tr.Gumbel(location=3, scale=b), a),
+        stats.gumbel_r(3 + 2 * np.log(3), 2),
+    ),
+    "smallest": (
+        lambda a, b: tr.Smallest(tr.Weibull(shape=3, scale=b), a),
+        stats.weibull_min(3, scale=2 / 3 ** (1 / 3)),
+    ),
+    "smallest gumbel": (lambda a, b: tr.SmallestGumbel(location=a, scale=b), stats.gumbel_l(3, 2)),
+    "gev": (lambda a, b: tr.GEV(location=a, scale=b, shape=b / 20), stats.genextreme(-0.1, 3, 2)),
+    "frechet": (lambda a, b: tr.Frechet(shape=a, scale=b), stats.invweibull(3, scale=2)),
+    "shifted": (
+        lambda a, b: tr.Shifted(tr.Weibull(shape=a, scale=2), b - 2),
+        stats.weibull_min(3, scale=2),
+    ),
+    "triangular": (
+        lambda a, b: tr.Triangular(low=b - 2, mode=b, high=a),
+        stats.triang(2 / 3, 0, 3),
+    ),
+    "student": (lambda a, b: tr.StudentT(dof=a, location=1, scale=b), stats.t(3, 1, 2)),
+    "mixture": (
+        lambda a, b: tr.Mixture(
+            [tr.Gamma(shape=1, scale=a / 3), tr.Gamma(shape=2, scale=a / 3)], [b / 4, 1 - b / 4]
+        ),
+        Lindley(a=0)(),
     ),
 }
 EVERY = {name: (make(3.0, 2.0), law) for name, (make, law) in FAMILIES.items()} | {
@@ -107,7 +150,19 @@ def test_second_derivatives_of_the_transform(name):
 
 
 @pytest.mark.parametrize(
-    "family", [tr.Normal, tr.LogNormal, tr.Gumbel, tr.Weibull, tr.Uniform, tr.Gamma, tr.Beta]
+    "family",
+    [
+        tr.Normal,
+        tr.LogNormal,
+        tr.Gumbel,
+        tr.Weibull,
+        tr.Uniform,
+        tr.Gamma,
+        tr.Beta,
+        tr.Frechet,
+        tr.SmallestGumbel,
+        tr.Triangular,
+    ],
 )
 def test_mean_and_deviation_are_kept(family):
     marginal = family(mean=[0.3, 0.5], cov=0.2)

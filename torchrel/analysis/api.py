@@ -11,12 +11,14 @@ from torchrel.analysis.estimator import Estimator, findings_of
 from torchrel.analysis.first_order.form import Form
 from torchrel.analysis.first_order.sorm import Sorm
 from torchrel.analysis.goals import Goals
+from torchrel.analysis.life import life_of
 from torchrel.analysis.result import Analysis
 from torchrel.analysis.sampling.conditional import Conditional
 from torchrel.analysis.sampling.crude import MonteCarlo
 from torchrel.analysis.sampling.importance import Importance
 from torchrel.analysis.sampling.lines import LineSampling
 from torchrel.analysis.sampling.separable import Separable
+from torchrel.analysis.sampling.simulation import DEFAULT_ERROR
 from torchrel.analysis.sampling.subset import Subset
 from torchrel.analysis.verdicts import assemble, settings_of
 from torchrel.checks import strict
@@ -83,7 +85,8 @@ def analyze(
         with study.counts.within(budget):
             goals = Goals(instance).changed(decides=not estimator.has_set_accuracy)
             found = findings_of(estimator, instance, goals, (study.seed, 0))
-    result = assemble(instance, goals, found, settings_of(estimator, study))
+            life = life_of(instance, goals, found, DEFAULT_ERROR)
+    result = assemble(instance, goals, found, settings_of(estimator, study), life)
     if not result.converged and estimator.has_set_accuracy and not estimator.is_automatic:
         raise ConvergenceError(found.notes[-1], result)
     return result

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrel.analysis.goals import Goals
 from torchrel.analysis.result import DesignPoint
+from torchrel.analysis.sampling.integrand import Integrand
 from torchrel.analysis.sampling.tally import Tally
 from torchrel.checks import whole_number
 from torchrel.engine.accumulate import by_replicate
@@ -45,6 +46,8 @@ class Findings:
     surrogate: Surrogate | None = None
     diagnostics: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    _samples: tuple[Integrand, tuple[int, ...]] | None = None
+    """What draws the samples again, and their counts after each round."""
 
     @staticmethod
     def approximate(pf: Tensor, **more: Any) -> "Findings":

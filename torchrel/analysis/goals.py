@@ -13,9 +13,11 @@ from torchrel.engine.instance import Instance
 from torchrel.errors import InputError
 from torchrel.model.diagram import Diagram
 from torchrel.model.events import Event, Gate, at_least, resolve
+from torchrel.model.service import Service
 from torchrel.model.targets import Target, probability_of
 
 _MODES_REPORTED = 16  # up to this many, each mode gets some effort for its own sake
+_MOST_IN_A_LIFE = 0.9
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,13 @@ class Limit:
     label: str
     goal: int
     pf: float | None
+    yearly: float | None = None
+    """A target on the worst year. `pf` is then the one on the span that stands for it."""
+
+    @property
+    def years(self) -> float:
+        assert self.pf is not None and self.yearly is not None
+        return self.pf / self.yearly
 
 
 class Goals:
@@ -43,10 +52,12 @@ class Goals:
         self.gates = [resolve(instance.study.problem.system, self.modes)]
         self._any_mode = at_least(1, range(len(self.modes)))
         self.limits = [
-            Limit(label, goal, probability_of(target))
+            limit
             for target in (instance.statement.targets if targets is None else targets)
-            for label, goal in self._numbers_of(target.on)
+            for limit in self._limits_of(target, instance.statement.service)
         ]
+        self.wanted: dict[int, float] = {}
+        """Further goals that must be accurate, each down to some probability."""
         self.diagrams = [Diagram(gate, instance.capacities.groups) for gate in self.gates]
         self._given_capacities = [Diagram(gate, range(len(self.modes))) for gate in self.gates]
         if self.needs_survival and instance.statement.counts_failed_runs:
@@ -60,6 +71,25 @@ class Goals:
         """Whether sampling is to go on until every target has a verdict."""
         self.with_gradient = [self.system]
         """The goals whose gradients are sure to be wanted."""
+
+    def _limits_of(self, target: Target, service: Service | None) -> list[Limit]:
+        pf = probability_of(target)
+        if service is None or target.on != "year":
+            return [Limit(label, goal, pf) for label, goal in self._numbers_of(target.on)]
+        if pf is None:
+            raise InputError("a target on the worst year needs pf= or beta=")
+        years = max(service.span / 2, 1.0)  # as if the rate grew evenly from nothing
+        return [Limit("worst year", self.system, min(years * pf, _MOST_IN_A_LIFE), pf)]
+
+    def with_years(self, years: float) -> "Goals":
+        """With the span's probability taken as that many times the worst year's rate."""
+        limits = [
+            own
+            if own.yearly is None
+            else dataclasses.replace(own, pf=min(years * own.yearly, _MOST_IN_A_LIFE))
+            for own in self.limits
+        ]
+        return self.changed(limits=limits)
 
     def _numbers_of(self, on: str | Event) -> list[tuple[str, int]]:
         if isinstance(on, Event):
@@ -95,7 +125,7 @@ class Goals:
         A probability far below its target need not be known well, so an error is measured against
         the larger of the two.
         """
-        targets: dict[int, float] = {}
+        targets = dict(self.wanted)
         for limit in self.limits:
             targets[limit.goal] = min(targets.get(limit.goal, 1.0), limit.pf or 0.0)
         if self.with_system:

@@ -18,6 +18,7 @@ from torchrel.probability.special import beta_of
 from torchrel.surrogates.surrogate import Surrogate
 
 _LEADING = 4  # inputs shown for a design point
+_YEARS_SHOWN = 5
 _LEAST_IMPORTANCE = 0.005  # which would be printed as 0%
 
 Numbers = tuple[float, ...]
@@ -127,6 +128,38 @@ class DesignPoint:
     importance: Mapping[str, float]
 
 
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Life(Printable):
+    """The system over a service life.
+
+    Attributes:
+        times: the start, and the end of each year.
+        cumulative: the probability of failure by each of those.
+        rate: that of a first failure in each year, among the structures that reach it.
+    """
+
+    times: Tensor
+    cumulative: Estimate
+    rate: Estimate
+
+    def _blocks(self) -> list[str | Table]:
+        years = len(self.rate.pf)
+        worst = int(self.rate.pf.argmax())
+        shown = sorted({0, worst, years - 1, *range(years - 1, 0, -max(years // _YEARS_SHOWN, 1))})
+        rows = [
+            [
+                number(self.times[year + 1], 4),
+                *(
+                    cell
+                    for own in (self.cumulative[year + 1], self.rate[year])
+                    for cell in (probability(own.pf), span(*own.interval.tolist()))
+                ),
+            ]
+            for year in shown
+        ]
+        return [Table(("time", "Pf so far", "95% interval", "yearly rate", "95% interval"), rows)]
+
+
 class ByMode(Mapping[str, Estimate]):
     """Estimates by the mode's name, or by an entry's label such as "stress[2]"."""
 
@@ -164,6 +197,7 @@ class Analysis(Estimate, Storable):
         met: True if every target is met, False if one is missed, else None.
         converged: False if the accuracy that was asked for was not reached; `notes` say why.
         evaluations: the samples that the model was asked for.
+        life: the curves over time, of a problem with `times`.
         diagnostics: plain data that depends on the method.
         settings: the method's settings and the versions, to repeat the run.
     """
@@ -186,6 +220,7 @@ class Analysis(Estimate, Storable):
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
+    life: Life | None = None
     _surrogate: Surrogate | None = None
 
     @property
@@ -221,6 +256,7 @@ class Analysis(Estimate, Storable):
             f"seed {self.seed}",
             self._table(),
             self._design_point_table(),
+            *(self.life._blocks() if self.life else ()),
             verdict_table(self.targets),
             "\n".join(self.notes),
         ]

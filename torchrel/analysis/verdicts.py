@@ -1,5 +1,6 @@
 """From an estimator's findings to a result: the verdicts on the targets, and the warnings."""
 
+import dataclasses
 import math
 import platform
 from typing import Any
@@ -10,11 +11,11 @@ import torch
 import torchrel
 from torchrel.analysis.estimator import Findings
 from torchrel.analysis.goals import Goals, Limit
-from torchrel.analysis.result import Analysis, Estimate, Verdict, estimate
+from torchrel.analysis.result import Analysis, Estimate, Life, Verdict, estimate
 from torchrel.engine.instance import Instance
 from torchrel.engine.study import Study
 from torchrel.model.counts import Counts
-from torchrel.probability.fitting import beyond_data
+from torchrel.probability.fits.fitting import beyond_data
 from torchrel.settings import Settings, fields_of
 
 _MISSED_ERRORS = 3
@@ -27,6 +28,10 @@ _MET_SHARE = 0.05
 An optimum lies on its target, so without some allowance no sample could ever show it to be met.
 """
 
+_NO_CURVES = (
+    "There are no curves over time: they need a sampling method such as 'auto', and a budget for "
+    "its samples twice over."
+)
 _ABSURD = 1e-23  # β = 10, where no marginal is known and no model holds
 _CERTAIN = 1 - 1e-9
 _LOST_VARIANCE = 1e-3  # of a field, which is up to 0.5% in Pf at β = 3
@@ -51,9 +56,20 @@ def judge(limit: Limit, found: Findings) -> Verdict:
     )
 
 
+def _judge_worst_year(limit: Limit, found: Findings, life: Life | None) -> Verdict:
+    rate = life.rate if life else None
+    if rate is None:
+        yearly = Findings.approximate(found.pf.new_full((1,), math.nan))
+    else:
+        parts: Any = {"pf": rate.pf, "stderr": rate.stderr, "interval": rate.interval}
+        yearly = dataclasses.replace(found, **parts, resolved=rate.pf > 0)
+    return judge(Limit(limit.label, int(yearly.pf.argmax()), limit.yearly), yearly)
+
+
 def is_undecided(goals: Goals, found: Findings) -> bool:
     """Whether a smaller error would settle if the design meets its targets."""
-    answers = {judge(limit, found).met for limit in goals.limits if limit.pf is not None}
+    limits = [own for own in goals.limits if own.pf is not None and own.yearly is None]
+    answers = {judge(limit, found).met for limit in limits}
     return None in answers and False not in answers and not found.is_in_doubt
 
 
@@ -134,11 +150,19 @@ def _by_mode(every: Estimate, goals: Goals) -> dict[str, Estimate]:
 
 
 def assemble(
-    instance: Instance, goals: Goals, found: Findings, settings: dict[str, Any]
+    instance: Instance,
+    goals: Goals,
+    found: Findings,
+    settings: dict[str, Any],
+    life: Life | None = None,
 ) -> Analysis:
     """The findings as a result. It reports the work that the instance's study has counted."""
     every = estimate(found.pf, found.stderr, found.interval, found.replicates)
-    verdicts = tuple(judge(limit, found) for limit in goals.limits if limit.pf is not None)
+    verdicts = tuple(
+        judge(limit, found) if limit.yearly is None else _judge_worst_year(limit, found, life)
+        for limit in goals.limits
+        if limit.pf is not None
+    )
     counts = instance.study.counts
     return Analysis(
         **vars(every[goals.system]),
@@ -160,9 +184,11 @@ def assemble(
             *found.notes,
             *_data_notes(instance, goals, found),
             *_field_notes(instance),
+            *([_NO_CURVES] if instance.statement.service and life is None else []),
             *_absurdity_notes(goals, found),
             *run_notes(counts),
         ),
         settings=settings,
+        life=life,
         _surrogate=found.surrogate,
     )

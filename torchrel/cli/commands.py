@@ -231,6 +231,9 @@ def fit(
     column: Annotated[
         str | None, Option(metavar="NAME", help="The column of test values or responses.")
     ] = None,
+    censored: Annotated[
+        str | None, Option(metavar="NAME", help="The column that has 1 for each run-out.")
+    ] = None,
     pf: Annotated[float | None, Option(help="The target probability.")] = None,
     capacity: Annotated[
         str | None,
@@ -256,7 +259,9 @@ def fit(
     with session(None, shared.as_json) as own:
         own.claim(shared.out, shared.overwrite, ("fit.json", "fit.png"))
         if capacity is None and not extrapolate:
-            fit_column(own, file, column, pf, reading, shared.out)
+            fit_column(own, file, column, pf, reading | {"censored": censored}, shared.out)
+        elif censored is not None:
+            raise tr.InputError("--censored is for test values; drop --capacity")
         else:
             assess_responses(own, file, column, capacity, pf, extrapolate, reading, shared.out)
 

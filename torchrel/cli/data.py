@@ -11,6 +11,11 @@ from torchrel.cli.session import Session
 from torchrel.display import Printable, Table
 from torchrel.files.storage import Storable, write_atomically
 
+_FAMILIES = (
+    *("Normal", "LogNormal", "Gumbel", "Weibull", "Uniform", "Exponential", "Gamma", "Beta"),
+    *("SmallestGumbel", "GEV", "Frechet", "Triangular", "StudentT"),
+)
+
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Assessed(Printable, Storable):
@@ -60,19 +65,7 @@ def assess_responses(
 
 def _capacity(text: str) -> Any:
     """A number, or a marginal's call with plain values. Nothing is executed."""
-    families = {
-        name.lower(): name
-        for name in (
-            "Normal",
-            "LogNormal",
-            "Gumbel",
-            "Weibull",
-            "Uniform",
-            "Exponential",
-            "Gamma",
-            "Beta",
-        )
-    }
+    families = {name.lower(): name for name in _FAMILIES}
     try:
         call = ast.parse(text.strip(), mode="eval").body
         if not isinstance(call, ast.Call):

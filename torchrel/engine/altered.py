@@ -1,19 +1,25 @@
 """A problem at a design, with its responses scaled or its marginals changed."""
 
 from collections.abc import Collection
+from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchrel.checks import suggest
+from torchrel.engine.inputs import centre
 from torchrel.engine.instance import Instance
+from torchrel.engine.study import Study
 from torchrel.errors import InputError
 from torchrel.model.problem import StatedMarginal
-from torchrel.probability.discrete import Constant, Samples
+from torchrel.probability.combined import Affine
+from torchrel.probability.discrete import Constant, is_stepped
+from torchrel.probability.extremes import Frechet, SmallestGumbel
 from torchrel.probability.families import Gumbel, LogNormal, Normal, Uniform, Weibull
 from torchrel.probability.marginal import Marginal
 from torchrel.probability.numerical import Gamma
 
-_INFLATABLE = (Normal, LogNormal, Gumbel, Weibull, Uniform, Gamma)
+_INFLATABLE = (Normal, LogNormal, Gumbel, Weibull, Uniform, Gamma, SmallestGumbel, Frechet)
 
 
 class Scaled(Instance):
@@ -81,20 +87,70 @@ class Inflated(Instance):
         return self
 
 
+@dataclass(frozen=True)
+class Change:
+    """Leaves that are 0, which add to a marginal's `mean` and to the logarithm of its `std`."""
+
+    shift: Tensor
+    stretch: Tensor
+    mean: Tensor
+    std: Tensor
+
+
+class Perturbed(Instance):
+    """With every marginal a function of its `changes`, for the slopes in those."""
+
+    def __init__(self, study: Study, design: dict[str, Tensor]) -> None:
+        super().__init__(study, design)
+        self.changes: dict[str, Change] = {}
+        plain = Instance(study, design)
+        self._fields = set(plain.inputs.fields)
+        self._shared: dict[object, Marginal] = {}
+        self._prefix = ""
+        _ = self.inputs
+        self._prefix = "capacity of "
+        _ = self.capacities
+
+    def _marginal(self, name: str | None, stated: StatedMarginal) -> Marginal:
+        marginal = super()._marginal(name, stated)
+        if not self._prefix:
+            return self._changed(str(name), marginal, is_field=name in self._fields)
+        if not self.statement.separates:
+            return marginal
+        owner = self.statement.capacity[name][1] or name
+        if owner not in self._shared:
+            label = "capacity" if name is None else self._prefix + name
+            self._shared[owner] = self._changed(label, marginal, is_field=False)
+        return self._shared[owner]
+
+    def _changed(self, label: str, marginal: Marginal, is_field: bool) -> Marginal:
+        mean = centre(marginal, self.device).detach()
+        std = marginal.std.detach().to(self.device)
+        shown = (mean.mean(), std.mean()) if is_field else (mean, std)
+        shift, stretch = (torch.zeros_like(shown[0]).requires_grad_() for _ in range(2))
+        self.changes[label] = Change(shift, stretch, *shown)
+        if isinstance(marginal, Constant):
+            return Constant(mean + shift)
+        family = next((kind for kind in _INFLATABLE if type(marginal) is kind), None)
+        if family is not None:
+            return family(mean=mean + shift, std=std * stretch.exp())
+        return Affine(marginal, shift - mean * stretch.expm1(), stretch.exp())
+
+
 class Smoothed(Instance):
-    """With a normal marginal in place of each `Samples`, so that every input has a slope."""
+    """With a normal marginal in place of each stepped one, so that every input has a slope."""
 
     def __init__(self, instance: Instance) -> None:
         vars(self).update(_without_marginals(instance))
 
     @staticmethod
     def of(instance: Instance) -> Instance:
-        has_samples = any(isinstance(marginal, Samples) for _, marginal in instance.marginals)
-        return Smoothed(instance) if has_samples else instance
+        has_steps = any(is_stepped(marginal) for _, marginal in instance.marginals)
+        return Smoothed(instance) if has_steps else instance
 
     def _marginal(self, name: str | None, stated: StatedMarginal) -> Marginal:
         marginal = super()._marginal(name, stated)
-        if not isinstance(marginal, Samples):
+        if not is_stepped(marginal):
             return marginal
         return Normal(mean=marginal.mean, std=marginal.std.clamp(min=1e-300))
 

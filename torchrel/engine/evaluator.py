@@ -20,7 +20,7 @@ from torchrel.engine.effort import CHEAP, DEAR
 from torchrel.engine.inputs import Inputs
 from torchrel.engine.outputs import Layout, discover, named_tensors
 from torchrel.errors import ModelError, PrecisionError
-from torchrel.footprint import Footprint
+from torchrel.footprint import Footprint, note_values
 from torchrel.model.counts import Counts
 from torchrel.model.functions import Batching
 from torchrel.model.problem import Statement
@@ -103,7 +103,7 @@ class Evaluator:
         """The inputs and the responses that a journal holds. Reading them costs no run."""
         outside = self._statement.outside
         sign = 1 if self._statement.separates else -1
-        stored = [] if outside is None else outside.stored_runs()
+        stored = [] if outside is None or self._statement.service else outside.stored_runs()
         return [(inputs, [sign * value for value in outputs]) for inputs, outputs in stored]
 
     def layout(self, at: Callable[[], AtDesign]) -> Layout:
@@ -232,7 +232,51 @@ class Evaluator:
                 self.compile_failure = str(error).strip().partition("\n")[0][:120]
         return self._responses(at, x, count)
 
+    def worst_so_far(self, at: AtDesign, x: Sample, count: int) -> Tensor:
+        """The largest responses up to the end of each year, [modes, ends, count]."""
+        service = self._statement.service
+        layout = self.layout(lambda: at)
+        assert service is not None
+        size = int(min(self.counts.chunk or self._most_at_once, count))
+        if not self.takes_differences:
+            self.counts.spend(count)
+        blocks = []
+        for first in range(0, count, size):
+            own = min(size, count - first)
+            outputs = self._stated_outputs(at, _part(x, slice(first, first + size)))
+            worst = {
+                name: service.worst_so_far(self._signed(value)).unbind(-1)
+                if service.varies(value, own)
+                else [self._signed(value)] * len(service.ends)
+                for name, value in outputs.items()
+            }
+            by_end = [
+                dict(zip(worst, at_end, strict=True))
+                for at_end in zip(*worst.values(), strict=True)
+            ]
+            blocks.append(torch.stack([layout.stack(modes, own) for modes in by_end], 1))
+        return torch.cat(blocks, 2)
+
     def _outputs(self, at: AtDesign, x: Sample, designs: Collection[str] = ()) -> dict[str, Tensor]:
+        """Of a model over time, the worst in the whole life."""
+        outputs = self._stated_outputs(at, x, designs)
+        service = self._statement.service
+        if service is None:
+            return outputs
+        count = len(next(iter(x.values()))) if x else 0
+        varying = {name: own for name, own in outputs.items() if service.varies(own, count)}
+        if not varying:
+            raise ModelError(
+                f"with times=, {self._statement.model.role} must give the {len(service.times)} "
+                "times on the last axis of an output"
+            )
+        note_values(sum(own[:1].numel() for own in varying.values()))
+        worst = torch.amax if self._statement.separates else torch.amin
+        return outputs | {name: worst(own, -1) for name, own in varying.items()}
+
+    def _stated_outputs(
+        self, at: AtDesign, x: Sample, designs: Collection[str] = ()
+    ) -> dict[str, Tensor]:
         model = self._statement.model
         values = {**at.known, **x}
         if self._dtype != torch.float64:

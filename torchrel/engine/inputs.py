@@ -41,6 +41,7 @@ class Inputs:
         self._sizes = [shape.numel() for shape in self._shapes.values()]
         self.dims = sum(self._sizes)
         self._couplings = [(copula.names, self._bind(copula)) for copula in copulas]
+        self.is_coupled = bool(copulas)
         self._coupled = {name for copula in copulas for name in copula.names} | set(fields)
 
     @functools.cached_property
@@ -62,6 +63,19 @@ class Inputs:
         """For each coordinate, whether it is an input's own, and not a field's term."""
         pairs = zip(self._shapes, self._sizes, strict=True)
         return [name not in self.fields for name, size in pairs for _ in range(size)]
+
+    @functools.cached_property
+    def groups(self) -> dict[str, list[int]]:
+        """The coordinates of each part that is independent of the rest, by its label."""
+        joined = {name: ", ".join(names) for names, _ in self._couplings for name in names}
+        joined |= {name: name for name in self.fields}
+        owners = [
+            name for name, size in zip(self._shapes, self._sizes, strict=True) for _ in range(size)
+        ]
+        groups: dict[str, list[int]] = {}
+        for place, (name, label) in enumerate(zip(owners, self.labels, strict=True)):
+            groups.setdefault(joined.get(name, label), []).append(place)
+        return groups
 
     def _value_shape(self, name: str) -> torch.Size:
         return (self.fields.get(name) or self.marginals[name]).shape
@@ -123,6 +137,11 @@ class Inputs:
         }
         return self._completed(values, len(p))
 
+    @property
+    def needs_score(self) -> bool:
+        """Whether a gradient is wanted that the samples' own slopes would miss."""
+        return any(m.has_jumps and m._needs_gradient for m in self.marginals.values())
+
     def with_score(self, u: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """Values held still, and the log density [n] whose gradient is the score function.
 
@@ -136,12 +155,16 @@ class Inputs:
         values = {}
         log_density = u.new_zeros(len(u))
         for name, marginal in self.marginals.items():
-            values[name] = x = marginal.from_normal(scores[name])
-            if x.requires_grad and marginal.has_score and name not in singular:
-                values[name] = x = x.detach()
-                log_density = log_density + marginal.log_pdf(x).reshape(len(u), -1).sum(1)
+            if name in self._coupled and marginal.has_jumps and marginal._needs_gradient:
+                raise marginal._no_gradient()
+            if name in singular:
+                values[name] = marginal.from_normal(scores[name])
+                continue
+            values[name], own = marginal.scored(scores[name])
+            if own is not None:
+                log_density = log_density + own.reshape(len(u), -1).sum(1)
                 if name in self._coupled:
-                    scores[name] = marginal.to_normal(x)
+                    scores[name] = marginal.to_normal(values[name])
         for names, coupling in self._couplings:
             if coupling.has_density:
                 log_density = log_density + coupling.log_density(self._joined(scores, names))

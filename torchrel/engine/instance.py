@@ -194,6 +194,10 @@ class Instance:
         """`respond`, with NaN for the samples at which the model raises."""
         return self._altered(self.evaluator.respond_far_out(self._at_design(), x, count))
 
+    def worst_so_far(self, x: Sample, count: int) -> Tensor:
+        """The largest responses [modes, years' ends, count] of a model over time."""
+        return self.evaluator.worst_so_far(self._at_design(), x, count)
+
     def respond_at_each(self, instances: Sequence["Instance"], x: Sample) -> Tensor:
         """`checked`, for one sample at each of these designs."""
         response = self.evaluator.respond_at_each([at._at_design() for at in instances], x)
@@ -252,15 +256,43 @@ class Instance:
         """The mean capacities [modes]; for a limit state, 0."""
         return self.capacities.nominal()
 
-    def cost(self) -> Tensor:
+    def _asks_for_outcome(self, function: NamedFunction | None) -> bool:
+        """An input of that name wins."""
+        if function is None or "outcome" not in function.required:
+            return False
+        return "outcome" not in self._known
+
+    @property
+    def asks_for_outcome(self) -> bool:
+        return any(map(self._asks_for_outcome, (self.statement.cost, self.statement.constraints)))
+
+    @functools.cached_property
+    def _outcome(self) -> Any:
+        assert self.study.outcome_of is not None
+        with torch.set_grad_enabled(self._grad_enabled):
+            return self.study.outcome_of(self)
+
+    def with_outcome(self, outcome: Any) -> "Instance":
+        other = copy.copy(self)
+        other._outcome = outcome
+        return other
+
+    def _of_design(self, function: NamedFunction) -> dict[str, Tensor]:
+        more = {"outcome": self._outcome} if self._asks_for_outcome(function) else {}
+        return named_tensors(self.call(function, **more), function.role, function.role, self.device)
+
+    def cost_parts(self) -> dict[str, Tensor]:
         assert self.statement.cost is not None
-        values = named_tensors(self.call(self.statement.cost), "cost", "cost", self.device)
-        if sum(value.numel() for value in values.values()) != 1:
-            raise ModelError("cost must return one number; add its parts up with .sum()")
-        return next(iter(values.values())).reshape(())
+        parts = self._of_design(self.statement.cost)
+        if any(part.numel() != 1 for part in parts.values()):
+            raise ModelError(
+                "cost must return one number, or a dict of them; add its entries up with .sum()"
+            )
+        return {name: part.reshape(()) for name, part in parts.items()}
+
+    def cost(self) -> Tensor:
+        return functools.reduce(torch.add, self.cost_parts().values())
 
     def constraints(self) -> dict[str, Tensor]:
         function = self.statement.constraints
-        if function is None:
-            return {}
-        return named_tensors(self.call(function), "constraints", "constraints", self.device)
+        return {} if function is None else self._of_design(function)

@@ -1,7 +1,7 @@
 """What one call of `analyze` or `optimize` works with."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -64,6 +64,8 @@ class Study:
         # An outside model spreads its runs through its own executor.
         self.ranks = Ranks(distributed and not self.statement.is_outside)
         self.stage = self.statement.stages[-1]
+        self.outcome_of: Callable[[Instance], Any] | None = None
+        """What a cost or constraints get as `outcome`. An optimization provides it."""
         self.evaluator = Evaluator(self.statement, self.device, dtype, progress)
 
     @property

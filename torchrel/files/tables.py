@@ -210,6 +210,16 @@ class DataTable:
             if name != "" and any(_is_number(cells[place]) for cells in top if place < len(cells))
         ]
 
+    @property
+    def columns(self) -> list[str]:
+        return [str(name) for name in self._header if name != ""]
+
+    def labels(self, column: str) -> list[str]:
+        """The column's cells as they are written, but for their spacing."""
+        self.texts(column)  # which refuses an empty one
+        cells = [cell for _, cell in self._cells(column)]
+        return [f"{c:g}" if isinstance(c, float) else " ".join(str(c).split()) for c in cells]
+
     def has(self, column: str) -> bool:
         return bool(_matches(self._header, column))
 
@@ -341,6 +351,11 @@ def _matches(header: Sequence[Cell], column: str) -> list[int]:
         or same
         or [n for n, cell in enumerate(header) if plain_name(column) in _spellings(cell)]
     )
+
+
+def matching(names: Sequence[str], column: str) -> list[str]:
+    """Those that a table would take for that column."""
+    return [names[place] for place in _matches(names, column)]
 
 
 def _header_row(lines: list[Line], columns: Sequence[str]) -> int | None:

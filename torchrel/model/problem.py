@@ -13,6 +13,7 @@ from torchrel.model.design import Design
 from torchrel.model.events import Event, Series
 from torchrel.model.functions import NamedFunction, Outside, OutsideModel
 from torchrel.model.modes import Modes, Shared
+from torchrel.model.service import Service
 from torchrel.model.targets import Target
 from torchrel.probability.copulas import Copula
 from torchrel.probability.discrete import Constant
@@ -39,7 +40,8 @@ class Problem:
         capacity: for each mode a marginal, a number, a function of the design, or a `Shared` one.
         limit_state: replaces `response` and `capacity`. A mode fails at g ≤ 0.
         system: which failed modes fail the system; any one by default.
-        cost: the function of the design to minimize.
+        cost: the function of the design to minimize. It may give a dict of parts. It and the
+            constraints may also ask for `outcome`, the design's probabilities and moments.
         constraints: a function of the design that gives a tensor or a dict, met at ≥ 0.
         targets: the failure probabilities to keep below.
         prepare: a function of the design that runs once per design, not once per chunk of
@@ -53,6 +55,8 @@ class Problem:
             also ask for `risk`, the failure probabilities by mode.
         chunk: the most samples to give the model at once, for a model that needs much memory.
         dear: whether runs of the model are few and precious, as a `BlackBox`'s are by default.
+        times: of a service life, in years. The model then gives its outputs with the times on
+            their last axis. A mode fails if it does at any time, against one capacity.
         name: the title of results and reports.
     """
 
@@ -73,6 +77,7 @@ class Problem:
     view: Callable[..., Any] | None = None
     chunk: int | None = None
     dear: bool = False
+    times: Any = None
     name: str = "problem"
 
     def __post_init__(self) -> None:
@@ -128,9 +133,11 @@ class Statement:
         self.copulas = _several(problem.dependence, Copula, "dependence")
         self._check_copulas()
         self.stages = self._stages()
+        self.service = None if problem.times is None else Service(problem.times)
         self.prepare = self._function(problem.prepare, "prepare")
-        self.cost = self._function(problem.cost, "cost")
-        self.constraints = self._function(problem.constraints, "constraints")
+        outcome = [] if "outcome" in problem.random else ["outcome"]
+        self.cost = self._function(problem.cost, "cost", outcome)
+        self.constraints = self._function(problem.constraints, "constraints", outcome)
         self.view = self._function(problem.view, "view", ["risk"])
         self.separates = problem.response is not None
         role = "response" if self.separates else "limit_state"

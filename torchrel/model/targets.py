@@ -15,6 +15,7 @@ class Target:
 
     `like="deterministic"` asks for a design as safe as the safety-factor design. `on` is "system",
     "each" (mode), "sum" (of the modes), a mode's name (each entry of a vector), or an event.
+    With a problem's `times`, those are for the whole span, and "year" is the worst yearly rate.
     """
 
     pf: float | None = None

@@ -3,12 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 
 from torchrel.analysis.active.estimator import Active
 from torchrel.analysis.api import as_estimator, require_same_on_ranks
-from torchrel.analysis.auto import Auto
 from torchrel.analysis.estimator import Estimator
 from torchrel.analysis.first_order.surfaces import Array
 from torchrel.checks import strict
@@ -18,19 +16,15 @@ from torchrel.files.storage import FilePath
 from torchrel.model.problem import Problem
 from torchrel.optimization.checkpoint import Checkpoint
 from torchrel.optimization.conclusion import Checks, finished, unfinished
-from torchrel.optimization.drivers.program import MANY_VARIABLES
 from torchrel.optimization.feasibility import search_for_feasible
 from torchrel.optimization.result import Optimum
 from torchrel.optimization.run import Run, Strategy, StuckError
+from torchrel.optimization.stages import search
 from torchrel.optimization.strategies.active import ActiveStrategy
-from torchrel.optimization.strategies.assessor import AssessingStrategy, baseline_probabilities
 from torchrel.optimization.strategies.auto import AutoStrategy
 from torchrel.optimization.strategies.corrected.strategy import SoraCorrected
 from torchrel.optimization.strategies.deterministic import (
     Deterministic,
-    holds_at_means,
-    quick_factored_design,
-    sound_layout,
 )
 from torchrel.optimization.strategies.ecard import (
     Ecard,
@@ -109,6 +103,11 @@ def optimize(
                 run.resume(stored)
             run.keep = file.save
         strategy = asked.suited_to(run)
+        if run.first.asks_for_outcome and not strategy.takes_outcome:
+            raise InputError(
+                f"method {strategy.name!r} cannot give a cost or constraints their outcome; use "
+                "method 'auto'"
+            )
         try:
             z = _search_or_explain(run, asked, strategy)
             checks = None
@@ -127,7 +126,7 @@ def optimize(
 def _search_or_explain(run: Run, asked: Strategy, strategy: Strategy) -> Array:
     """A method that is stuck cannot tell whether the targets are out of reach, so that is tried."""
     try:
-        return _search(run, strategy)
+        return search(run, strategy)
     except StuckError as stuck:
         found = search_for_feasible(run, strategy, stuck)
     if found.optimum is None or not asked.is_automatic:
@@ -143,11 +142,20 @@ def _started(study: Study, start: Mapping[str, Any]) -> Problem:
     return study.problem.replace(design=design)
 
 
+def _needs_none(study: Study, strategy: Strategy) -> bool:
+    """A cost may price the risk itself; and with nothing random, every mode must simply hold."""
+    with torch.no_grad():
+        instance = study.at()
+        return instance.asks_for_outcome or (strategy.is_automatic and not instance.dims)
+
+
 def _require_complete(study: Study, strategy: Strategy) -> None:
     problem = study.problem
     statement = study.statement
     parts = {"design": problem.design, "cost": problem.cost is not None}
-    parts["targets"] = statement.targets or not strategy.needs_targets
+    parts["targets"] = (
+        statement.targets or not strategy.needs_targets or _needs_none(study, strategy)
+    )
     missing = [f"{name}=" for name, given in parts.items() if not given]
     if missing:
         raise InputError(f"to be optimized, the problem needs {' and '.join(missing)}")
@@ -155,54 +163,3 @@ def _require_complete(study: Study, strategy: Strategy) -> None:
         raise InputError(
             "a target like='deterministic' needs the problem's safety_factor= or knockdown="
         )
-
-
-def _search(run: Run, strategy: Strategy) -> Array:
-    def solved(z: Array) -> Array:
-        found = strategy.solve(run, z)
-        if not isinstance(found, np.ndarray) or found.shape != z.shape:
-            raise InputError(
-                f"solve of method {strategy.name!r} must return a NumPy vector like its z, such "
-                "as run.accept(run.minimize(...)) gives"
-            )
-        return found
-
-    if strategy.finds_own_start:
-        z = run.staged("search", solved, run.space.start)
-        run.take_baseline_targets()
-        return z
-    if strategy.needs_targets:
-        z = run.staged("start", lambda z: _sound_start(run, z), run.space.start)
-        _settle_targets(run, strategy, z)
-        return run.staged("search", solved, z)
-    z = run.staged("search", solved, run.space.start)
-    run.state.baseline = z if run.study.statement.has_factors else None
-    _settle_targets(run, strategy, z)
-    return z
-
-
-def _sound_start(run: Run, z: Array) -> Array:
-    """The safety-factor design; or, with no factors, a design that holds at the mean inputs.
-
-    Where failure is certain, a probability has no gradient to follow.
-    """
-    statement = run.study.statement
-    if not statement.has_factors and len(run.space) > MANY_VARIABLES:
-        return sound_layout(run, z) if run.study.stage is statement.stages[0] else z
-    if not statement.has_factors and holds_at_means(run, z):
-        return z
-    solution = quick_factored_design(run, z)
-    if any(target.like for target in statement.targets):
-        run.accept(solution)
-    run.state.baseline = solution.z if statement.has_factors and not solution.failure else None
-    return solution.z
-
-
-def _settle_targets(run: Run, strategy: Strategy, z: Array) -> None:
-    """z is the safety-factor design, if any target is to be like it."""
-    if any(limit.pf is None for limit in run.goals.limits) and run.state.baseline_pf is None:
-        estimator = strategy.estimator if isinstance(strategy, AssessingStrategy) else Auto()
-        with torch.no_grad():
-            run.state.baseline_pf = baseline_probabilities(run, estimator, run.instance(z))
-    run.take_baseline_targets()
-    run.save()

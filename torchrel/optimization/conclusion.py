@@ -10,13 +10,16 @@ from torch import Tensor
 from torchrel.analysis.auto import Auto
 from torchrel.analysis.estimator import Estimator, findings_of
 from torchrel.analysis.first_order.surfaces import Array
+from torchrel.analysis.life import life_of
 from torchrel.analysis.result import Analysis
 from torchrel.analysis.sampling.simulation import DEFAULT_ERROR
 from torchrel.analysis.verdicts import assemble, run_notes, settings_of
 from torchrel.engine.effort import DEAR
 from torchrel.engine.instance import Instance
+from torchrel.model.catalogue import Catalogue
 from torchrel.model.modes import entry_labels
 from torchrel.optimization.derivatives import by_rows
+from torchrel.optimization.pricing import Price, price_of
 from torchrel.optimization.result import BROKEN, NONE_ACTIVE, Baseline, Optimum
 from torchrel.optimization.run import Run, Strategy
 from torchrel.optimization.strategies.assessor import FINEST, fine_budget, fine_error
@@ -55,24 +58,25 @@ def finished(
 ) -> Optimum:
     """The result of a search that ended at z."""
     state = run.state
-    design, state.cost = _priced(run, z)
     state.z = z
-    check = None if checks is None else _checked(run, checks.optimum, z, decides=True)
+    design = run.space.design(run.space.tensor(z))
+    check, price = _checked(run, None if checks is None else checks.optimum, z, decides=True)
+    state.cost = price.cost
     baseline = None
     if state.baseline is not None:
-        before = None
-        if np.array_equal(state.baseline, z):
-            before = check
-        elif checks is not None and checks.baseline is not None:
-            before = _checked(run, checks.baseline, state.baseline, decides=False)
-        values, cost = _priced(run, state.baseline)
-        baseline = Baseline(design=values, cost=cost, check=before)
+        before, earlier = check, price
+        if not np.array_equal(state.baseline, z):
+            estimator = None if checks is None else checks.baseline
+            before, earlier = _checked(run, estimator, state.baseline, decides=False)
+        values = run.space.design(run.space.tensor(state.baseline))
+        baseline = Baseline(design=values, cost=earlier.cost, check=before)
 
     remarks = [strategy.caveat] if strategy.caveat else []
     broken = _broken_constraints(run, z)
     if broken:
         remarks.append(f"{BROKEN}: {', '.join(broken[:_NAMED])}.")
-    if strategy.needs_targets and _is_none_active(run, check):
+    is_set_by_targets = strategy.needs_targets and not (strategy.takes_outcome or run.space.options)
+    if is_set_by_targets and _is_none_active(run, check):
         remarks.append(
             f"{NONE_ACTIVE}: the bounds or the constraints alone set this design. If that is a "
             "surprise, check the model's signs and units; a mode fails where its response reaches "
@@ -86,6 +90,10 @@ def finished(
         success=not broken and not is_missed,
         check=check,
         baseline=baseline,
+        rows=_chosen_rows(run, design),
+        relaxed_cost=state.relaxed_cost,
+        cost_parts=price.parts,
+        cost_stderr=price.stderr,
     )
 
 
@@ -124,18 +132,28 @@ def _afresh(run: Run, z: Tensor) -> Instance:
 
 
 @torch.no_grad()
-def _priced(run: Run, z: Array) -> tuple[dict[str, Tensor], float]:
-    instance = _afresh(run, run.space.tensor(z))
-    return instance.design, instance.cost().item()
-
-
-@torch.no_grad()
-def _checked(run: Run, estimator: Estimator, z: Array, decides: bool) -> Analysis:
-    """An analysis with other random numbers than the search's."""
+def _checked(
+    run: Run, estimator: Estimator | None, z: Array, decides: bool
+) -> tuple[Analysis | None, Price]:
+    """An analysis with other random numbers than the search's, and the cost by that."""
+    if estimator is None:
+        return None, price_of(_afresh(run, run.space.tensor(z)), run.goals, None)
     instance = _afresh(run, run.space.tensor(z))
     goals = run.goals.changed(with_system=True, decides=decides)
     found = findings_of(estimator, instance, goals, (run.study.seed, 1))
-    return assemble(instance, goals, found, settings_of(estimator, run.study))
+    life = life_of(instance, goals, found, 2 * FINEST)
+    analysis = assemble(instance, goals, found, settings_of(estimator, run.study), life)
+    return analysis, price_of(_afresh(run, run.space.tensor(z)), goals, found)
+
+
+def _chosen_rows(run: Run, design: dict[str, Tensor]) -> dict[str, Any]:
+    return {
+        name: np.array(variable.choices.names, object)[
+            design[name].long().cpu().numpy()[None]
+        ].tolist()[0]
+        for name, variable in run.study.problem.design.items()
+        if isinstance(variable.choices, Catalogue)
+    }
 
 
 def _is_none_active(run: Run, check: Analysis | None) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torchrel.analysis.result import VERDICTS, Analysis, freeze, span, verdict_table
@@ -48,6 +49,11 @@ class Optimum(Printable, Storable):
         evaluations: the samples that the method asked of the model. The check counts its own.
         check: an analysis of the design with fresh random numbers, with a verdict on each target.
         baseline: the safety-factor design, if the problem states safety factors.
+        rows: the names of the rows that were chosen from each catalogue.
+        relaxed_cost: the least cost if the choices were continuous. For rows, which cannot be
+            blended, it is an estimate from the effects of single changes to this design.
+        cost_parts: those that the cost names; or, with `outcome`, what failure adds and the rest.
+        cost_stderr: of a cost that rests on `outcome`, which the check then prices afresh.
     """
 
     _format = "torchrel optimum"
@@ -68,9 +74,33 @@ class Optimum(Printable, Storable):
     retries: int = 0
     notes: tuple[str, ...] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
+    rows: Mapping[str, Any] = field(default_factory=dict)
+    relaxed_cost: float | None = None
+    cost_parts: Mapping[str, float] = field(default_factory=dict)
+    cost_stderr: float | None = None
 
     def __post_init__(self) -> None:
-        freeze(self, "design", "settings")
+        freeze(self, "design", "settings", "rows", "cost_parts")
+
+    @property
+    def gap(self) -> float | None:
+        """What the choices cost beyond the relaxed optimum, as a share of that."""
+        return (
+            (self.cost - self.relaxed_cost) / abs(self.relaxed_cost) if self.relaxed_cost else None
+        )
+
+    @property
+    def _cost_remarks(self) -> list[str]:
+        remarks = []
+        if self.cost_parts:
+            parts = ", ".join(f"{number(value)} {name}" for name, value in self.cost_parts.items())
+            remarks.append(f"The cost's parts: {parts}.")
+        if self.cost_stderr is not None:
+            remarks.append(f"Its standard error is {number(self.cost_stderr, 2)}.")
+        if self.gap is not None:
+            relaxed = number(self.relaxed_cost)
+            remarks.append(f"The gap to the relaxed optimum, {relaxed}, is {self.gap:.2%}.")
+        return remarks
 
     @property
     def _verdict(self) -> str:
@@ -99,7 +129,18 @@ class Optimum(Printable, Storable):
 
     def _design_table(self) -> Table:
         before = {"safety factor": self.baseline.design} if self.baseline and self._saving else {}
-        return design_table(before | {"optimum": self.design})
+        table = design_table(before | {"optimum": self.design})
+        if not self.rows:
+            return table
+        names = {
+            label: str(own)
+            for name, chosen in self.rows.items()
+            for label, own in zip(
+                entry_labels(name, self.design[name].shape), np.ravel(chosen), strict=True
+            )
+        }
+        rows = [[*row, names.get(row[0], "")] for row in table.rows]
+        return Table([*table.header, "row"], rows, table.limit)
 
     def _risk_table(self) -> Table | str:
         if self.check is None:
@@ -127,8 +168,10 @@ class Optimum(Printable, Storable):
             f"{self.problem}: cost {number(self.cost)}{saving}. {self._verdict}\n"
             f"Method {self.method}: {self.assessments} assessments, {self.evaluations:,} "
             f"evaluations{checked}; seed {self.seed}.",
+            " ".join(self._cost_remarks),
             self._design_table(),
             self._risk_table(),
+            *(self.check.life._blocks() if self.check and self.check.life else ()),
             verdict_table(self.check.targets) if self.check else "",
             "\n".join(
                 [*self.notes, *(f"Check: {n}" for n in (self.check.notes if self.check else ()))]

@@ -13,6 +13,7 @@ from torchrel.analysis.api import as_estimator
 from torchrel.analysis.estimator import Estimator, Findings, findings_of
 from torchrel.analysis.first_order.surfaces import Array
 from torchrel.analysis.goals import Goals
+from torchrel.analysis.outcome import Outcome, usual_parts
 from torchrel.checks import suggest, whole_number
 from torchrel.engine.instance import Instance
 from torchrel.engine.study import Study
@@ -78,6 +79,8 @@ class Strategy(Settings):
     """Whether it may hand over to another strategy when it is stuck."""
     finds_own_start: ClassVar[bool] = False
     """Or else it is given the safety-factor design, and the targets that are like that."""
+    takes_outcome: ClassVar[bool] = False
+    """Whether it gives `outcome` to a cost or constraints that ask for it."""
     caveat: ClassVar[str] = ""
     """A note for every optimum that it converges on."""
 
@@ -94,6 +97,10 @@ class Strategy(Settings):
     def solve(self, run: "Run", z: Array) -> Array:
         """The optimum, from the start z. What must survive a stop goes in `run.remembered`."""
         raise NotImplementedError(f"{type(self).__name__} must define solve")
+
+    def among_choices(self, run: "Run", search: Callable[[Array], Array], z: Array) -> Array:
+        """Run the `search` among the design's choices, from z."""
+        return search(z)
 
     def default_check(self, run: "Run") -> Estimator | None:
         """The estimator that suits its optimum, if the usual one does not."""
@@ -122,6 +129,7 @@ class Run:
             self.first = self.instance(self.space.start)
         self.goals = Goals(self.first).changed(with_system=False)
         self.goals.with_gradient = list(self.goals.of_interest)
+        study.outcome_of = lambda at: Outcome.of(self.goals, *usual_parts(at, self.goals))
         self.effort = study.evaluator.effort
         self.state = RunState(z=self.space.start)
         self.keep: Callable[[RunState], None] | None = None
@@ -235,7 +243,7 @@ class Run:
         on_iterate: Callable[[], None] | None = None,
         precision: float = 0.0,
         nearly_linear: bool = False,
-        drifting: int = 0,
+        drifting: int | None = None,
         is_near: bool = False,
     ) -> Solution:
         """The least cost with `constraints(instance, z)` and the problem's own at least 0.

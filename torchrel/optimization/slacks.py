@@ -14,12 +14,18 @@ from torchrel.analysis.goals import Goals, Limit
 from torchrel.probability.special import TINY, beta_of, normal_log_pdf
 
 _SURE = 1 - 1e-9  # beyond this, float64 has lost the slope of a probability
+_USUAL_BETA = 3.8
 SAFEST = 38.0
 """A β whose probability is as good as 0."""
 
 
 def target_beta(limit: Limit) -> float:
     return beta_of(torch.tensor(limit.pf, dtype=torch.float64, device="cpu")).item()
+
+
+def highest_beta(goals: Goals) -> float:
+    """Of the targets; with none, about that at which an expected cost is least."""
+    return max(map(target_beta, goals.limits), default=_USUAL_BETA)
 
 
 def slacks(goals: Goals, pf: Tensor, known: Mapping[int, Tensor] | None = None) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrel.analysis.first_order.surfaces import Array
+from torchrel.model.catalogue import Catalogue
 from torchrel.model.design import Design
 
 
@@ -21,6 +22,7 @@ class Space:
         self, variables: Mapping[str, Design], device: torch.device, logarithmic: bool
     ) -> None:
         self._shapes = {name: variable.start.shape for name, variable in variables.items()}
+        self._variables = variables
         self._device = device
         start, low, high = (
             np.concatenate([getattr(v, part).numpy().ravel() for v in variables.values()])
@@ -35,6 +37,20 @@ class Space:
         self._unit = np.where(self._log, 1.0, np.where(has_span, bounded, unbounded))
         self.start, self.low, self.high = (self._coordinates(x) for x in (start, low, high))
         self._tensors = [torch.from_numpy(a).to(device) for a in (self._log, self._unit, low, high)]
+
+        self.options: dict[int, Array] = {}
+        """The coordinates that each entry with choices may take, from small to large."""
+        self.rows: set[int] = set()
+        """The entries that choose rows of a catalogue."""
+        owners = [
+            variable for variable in variables.values() for _ in range(variable.start.numel())
+        ]
+        for entry, variable in enumerate(owners):
+            if (values := variable._options) is not None:
+                x = values.numpy()
+                self.options[entry] = np.log(x) if self._log[entry] else x / self._unit[entry]
+            if isinstance(variable.choices, Catalogue):
+                self.rows.add(entry)
 
     def __len__(self) -> int:
         return len(self.start)
@@ -53,6 +69,6 @@ class Space:
         x = x + (x.detach().clamp(low, high) - x.detach())  # rounding must not cross a bound
         parts = x.split([shape.numel() for shape in self._shapes.values()])
         return {
-            k: part.reshape(shape)
+            k: self._variables[k]._snapped(part.reshape(shape))
             for (k, shape), part in zip(self._shapes.items(), parts, strict=True)
         }

@@ -35,6 +35,9 @@ class RunState(Memory):
     safest_ratio: float = math.inf
     """Its largest probability over a target."""
 
+    relaxed_cost: float | None = None
+    """The least cost if the choices were continuous."""
+
     plan: Plan | None = None
     """Of the last sampled assessment, if that can be repeated."""
     plan_error: float | None = None

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel.checks import finite_tensor, positive_tensor, real_tensor, require, strict
-from torchrel.errors import InputError
+from torchrel.checks import between, finite_tensor, positive_tensor, real_tensor, require, strict
+from torchrel.errors import ArgumentError, InputError
 from torchrel.probability.family import Family
 from torchrel.probability.marginal import NormalBased
 from torchrel.probability.special import (
@@ -19,8 +19,8 @@ from torchrel.probability.special import (
     normal_log_pdf,
 )
 
-_EULER = 0.5772156649015329
-_GUMBEL_STD = math.pi / math.sqrt(6)
+EULER = 0.5772156649015329
+GUMBEL_STD = math.pi / math.sqrt(6)
 _LEAST = 1e-307  # about the least positive number that keeps its digits
 _NEWTON_STEPS = 7
 
@@ -106,11 +106,11 @@ class Gumbel(Family):
         self._scale = positive_tensor(scale, "the scale of Gumbel")
 
     def _take_moments(self, mean: Tensor, std: Tensor) -> None:
-        self._scale = std / _GUMBEL_STD
-        self._location = mean - _EULER * self._scale
+        self._scale = std / GUMBEL_STD
+        self._location = mean - EULER * self._scale
 
     def moments(self) -> tuple[Tensor, Tensor]:
-        return self._location + _EULER * self._scale, _GUMBEL_STD * self._scale
+        return self._location + EULER * self._scale, GUMBEL_STD * self._scale
 
     def log_density(self, x: Tensor) -> Tensor:
         log_h = (self._location - x) / self._scale
@@ -168,7 +168,7 @@ def _log_second_moment(t: Tensor) -> Tensor:
 def _weibull_shape(cov: Tensor) -> Tensor:
     """Newton's method in ln t. The last step, taken at the root, carries the exact gradient."""
     wanted = torch.log1p(cov**2).log()
-    t = (cov.detach() / _GUMBEL_STD).clamp(max=2.0)
+    t = (cov.detach() / GUMBEL_STD).clamp(max=2.0)
     for goal in [wanted.detach()] * _NEWTON_STEPS + [wanted]:
         value = _log_second_moment(t)
         slope = 2 * t * (torch.digamma(1 + 2 * t) - torch.digamma(1 + t)) / value
@@ -178,9 +178,19 @@ def _weibull_shape(cov: Tensor) -> Tensor:
 
 @strict
 class Exponential(Weibull):
-    """The exponential distribution: `mean=`."""
+    """The exponential distribution: `mean=`, or `characteristic=` with `fractile=`."""
 
-    def __init__(self, *, mean: Any) -> None:
+    def __init__(
+        self, *, mean: Any = None, characteristic: Any = None, fractile: Any = None
+    ) -> None:
+        if (mean is None) == (characteristic is None) or (fractile is None) != (
+            characteristic is None
+        ):
+            raise ArgumentError("Exponential takes mean=, or characteristic= with fractile=")
+        if mean is None:
+            self.fractile = between(fractile, "the fractile of Exponential", 0, 1)
+            value = positive_tensor(characteristic, "the characteristic value of Exponential")
+            mean = value / -math.log1p(-self.fractile)
         super().__init__(shape=1.0, scale=positive_tensor(mean, "the mean of Exponential"))
 
 
@@ -226,3 +236,54 @@ def interval(family: str, low: Any, high: Any) -> tuple[Tensor, Tensor]:
         raise InputError(f"the low and the high of {family} must have one length")
     require(ends[1] > ends[0], f"the high of {family} must be above its low", ends[1])
     return ends
+
+
+class Triangular(Family):
+    """`low=`, `mode=` and `high=`; or a symmetric one by `mean=` with `std=` or `cov=`."""
+
+    parameters = ("low", "mode", "high")
+
+    def _take_parameters(self, low: Any, mode: Any, high: Any) -> None:
+        self._low, self._high = self.support = interval("Triangular", low, high)
+        self._mode = finite_tensor(mode, "the mode of Triangular")
+        is_inside = (self._mode >= self._low) & (self._mode <= self._high)
+        require(is_inside, "the mode of Triangular must lie from its low to its high", self._mode)
+
+    def _take_moments(self, mean: Tensor, std: Tensor) -> None:
+        self._take_parameters(mean - math.sqrt(6) * std, mean, mean + math.sqrt(6) * std)
+
+    def _sides(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The rising side, the falling side and the whole."""
+        return self._mode - self._low, self._high - self._mode, self._high - self._low
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        rise, fall, width = self._sides()
+        return (self._low + self._mode + self._high) / 3, ((width**2 - rise * fall) / 18).sqrt()
+
+    def _on_side(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Whether x is on the rising side; its distance from that side's end; and that side."""
+        rise, fall, _ = self._sides()
+        is_rising = (x < self._mode) | (fall == 0)
+        inset = torch.where(is_rising, x - self._low, self._high - x)
+        return is_rising, inset, torch.where(is_rising, rise, fall)
+
+    def log_density(self, x: Tensor) -> Tensor:
+        _, inset, side = self._on_side(x)
+        return torch.log(2 * inset / (side * self._sides()[2]))
+
+    def log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        is_rising, inset, side = self._on_side(x)
+        rise, fall, width = self._sides()
+        own = 2 * inset.log() - torch.log(side * width)
+        beyond = torch.where(is_rising, fall, rise) + (x - self._mode).abs() * (1 + inset / side)
+        other = torch.log(beyond / width)
+        return torch.where(is_rising, own, other), torch.where(is_rising, other, own)
+
+    def inverse_tails(self, log_p: Tensor, log_q: Tensor) -> Tensor:
+        rise, fall, width = self._sides()
+        is_rising = torch.where(
+            log_p < log_q, log_p.exp() * width < rise, log_q.exp() * width >= fall
+        )
+        side = torch.where(is_rising, rise, fall)
+        inset = (side * width).sqrt() * (torch.where(is_rising, log_p, log_q) / 2).exp()
+        return torch.where(is_rising, self._low + inset, self._high - inset)

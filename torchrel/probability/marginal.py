@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrel.checks import real_tensor, require, whole_number
-from torchrel.errors import InputError
+from torchrel.errors import GradientError, InputError
 from torchrel.probability.special import (
     TINY,
     normal_from_uniform,
@@ -34,6 +34,8 @@ class Marginal:
     support: tuple[Any, ...] = (-math.inf, math.inf)
     """The least and the largest value."""
     is_continuous: ClassVar[bool] = True
+    fractile: float | None = None
+    """That of the characteristic value that it was given by, if it was."""
     data_count = 0
     """How many values it was fitted to, if it was."""
 
@@ -199,6 +201,24 @@ class Marginal:
         """Whether ∂ ln f/∂θ is a valid sensitivity: not if θ can move an end of the support."""
         return self.is_continuous and not any(
             isinstance(end, Tensor) and end.requires_grad for end in self.support
+        )
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether a sample can jump as a parameter changes, so that its own slope misleads."""
+        return False
+
+    def scored(self, u: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The values at normal scores, held still where ln f carries their gradient; and ln f."""
+        x = self.from_normal(u)
+        if not (x.requires_grad and self.has_score):
+            return x, None
+        return x.detach(), self.log_pdf(x.detach())
+
+    def _no_gradient(self) -> GradientError:
+        return GradientError(
+            f"this {type(self).__name__} has no gradient in its parameters, as its values jump; "
+            "keep them fixed, and scale the input in the model instead"
         )
 
     def _parts(self) -> dict[str, "Tensor | Marginal"]:

@@ -13,7 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchrel.checks import positive_tensor, real_tensor, require, strict
+from torchrel.checks import finite_tensor, positive_tensor, real_tensor, require, strict
 from torchrel.errors import ArgumentError, InputError
 from torchrel.probability.families import interval
 from torchrel.probability.family import Family
@@ -238,6 +238,64 @@ class Beta(Family):
         tails = torch.where(upper, log_q, log_p), torch.where(upper, log_p, log_q)
         inset = self._width * _BETA.quantile(*tails, *self._nearer_end(upper))
         return torch.where(upper, self._high - inset, self._low + inset)
+
+
+class _StandardStudent(_Standard):
+    def log_tail(self, upper: bool, x: Array, *shapes: Array) -> Any:
+        from scipy import special
+
+        own = -x if upper else x
+        return _accurate_log(special.stdtr(shapes[0], own), special.stdtr(shapes[0], -own))
+
+    def inverse(self, upper: bool, probability: Array, *shapes: Array) -> Any:
+        """The two tails together are an incomplete beta function of ν/(ν + t²)."""
+        from scipy import special
+
+        both = 2 * np.minimum(probability, 1 - probability)
+        near = special.betaincinv(shapes[0] / 2, 0.5, both)
+        far = special.betainccinv(0.5, shapes[0] / 2, both)
+        size = np.sqrt(shapes[0] * far / near)
+        return np.where((probability < 0.5) == upper, size, -size)
+
+    def log_pdf(self, x: Tensor, *shapes: Tensor) -> Tensor:
+        dof = shapes[0]
+        constant = torch.lgamma((dof + 1) / 2) - torch.lgamma(dof / 2) - (math.pi * dof).log() / 2
+        return constant - (dof + 1) * torch.hypot(x / dof.sqrt(), x.new_ones(())).log()
+
+
+class StudentT(Family):
+    """Student's t: `dof=`, with `location=` and `scale=`, or with `mean=` and `std=` or `cov=`."""
+
+    parameters = ("location", "scale")
+
+    def __init__(self, *unnamed: Any, dof: Any = None, **given: Any) -> None:
+        if dof is None:
+            raise ArgumentError("StudentT needs dof=, its degrees of freedom")
+        self._dof = positive_tensor(dof, "the dof of StudentT")
+        super().__init__(*unnamed, **given)
+
+    def _take_parameters(self, location: Any, scale: Any) -> None:
+        self._location = finite_tensor(location, "the location of StudentT")
+        self._scale = positive_tensor(scale, "the scale of StudentT")
+
+    def _take_moments(self, mean: Tensor, std: Tensor) -> None:
+        require(self._dof > 2, "a StudentT with a deviation needs a dof above 2", self._dof)
+        self._take_parameters(mean, std * (1 - 2 / self._dof).sqrt())
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        share = torch.where(self._dof > 2, 1 - 2 / self._dof, 1.0)
+        std = torch.where(self._dof > 2, self._scale / share.sqrt(), math.inf)
+        return torch.where(self._dof > 1, self._location, math.nan), std
+
+    def log_density(self, x: Tensor) -> Tensor:
+        z = (x - self._location) / self._scale
+        return _StandardStudent().log_pdf(z, self._dof) - self._scale.log()
+
+    def log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return _StandardStudent().log_tails((x - self._location) / self._scale, self._dof)
+
+    def inverse_tails(self, log_p: Tensor, log_q: Tensor) -> Tensor:
+        return self._location + self._scale * _StandardStudent().quantile(log_p, log_q, self._dof)
 
 
 class _Wrapped(_Standard):

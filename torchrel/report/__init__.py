@@ -4,6 +4,12 @@ Every `plot_*` function draws on the `ax` it is given, or on a new figure, and r
 """
 
 from torchrel.report.folder import write
+from torchrel.report.insight_plots import (
+    plot_life,
+    plot_partial_factors,
+    plot_sensitivities,
+    plot_sobol,
+)
 from torchrel.report.learning_plots import plot_learning, plot_predictions
 from torchrel.report.model_plots import (
     plot_contours,
@@ -20,8 +26,12 @@ __all__ = [
     "plot_fit",
     "plot_importance",
     "plot_learning",
+    "plot_life",
+    "plot_partial_factors",
     "plot_predictions",
     "plot_risk",
+    "plot_sensitivities",
+    "plot_sobol",
     "plot_structure",
     "plot_sufficiency",
     "write",

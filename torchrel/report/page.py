@@ -16,7 +16,7 @@ from torchrel.display import Table, number, probability
 from torchrel.errors import InputError, TorchrelError
 from torchrel.model.problem import Problem, statement_of
 from torchrel.optimization.result import Optimum, design_table
-from torchrel.report import learning_plots, model_plots, plots
+from torchrel.report import insight_plots, learning_plots, model_plots, plots
 from torchrel.report.style import png
 
 
@@ -42,7 +42,7 @@ def render(result: Analysis | Optimum, problem: Problem | None) -> str:
     met = check.met if check else None
     if isinstance(result, Optimum):
         saving = f", {result._saving}" if result._saving else ""
-        headline = f"Cost {number(result.cost)}{saving}."
+        headline = " ".join([f"Cost {number(result.cost)}{saving}.", *result._cost_remarks])
         verdict = result._verdict
     else:
         headline = f"System Pf {probability(result.pf)}, β = {number(result.beta, 4)}."
@@ -112,6 +112,13 @@ def _sections(
                 )
             )
         yield {"title": "Response and capacity", "figures": figures}
+    if check and check.life:
+        curves = functools.partial(insight_plots.plot_life, check)
+        yield {
+            "title": "Service life",
+            "table": _table(check.life._blocks()[0]),
+            "figures": [_figure("Bands are 95% intervals.", curves)],
+        }
     if check and "learning" in check.diagnostics:
         yield {"title": "The surrogate", "figures": _surrogate_figures(check)}
     if optimum:

@@ -10,12 +10,13 @@ from matplotlib.ticker import MaxNLocator
 from torchrel.analysis.result import Analysis
 from torchrel.errors import InputError
 from torchrel.optimization.result import Optimum
+from torchrel.probability.fits.censoring import adjusted_ranks
 from torchrel.probability.special import normal_quantile
 from torchrel.report.style import AFTER, BEFORE, TARGET, axes, text
 
 if TYPE_CHECKING:
     from torchrel.analysis.inverse.sufficiency import Sufficiency
-    from torchrel.probability.fitting import Fit
+    from torchrel.probability.fits.fitting import Fit
 
 _MOST_BARS = 14
 
@@ -106,7 +107,8 @@ def plot_fit(result: "Fit", ax: Axes | None = None) -> Axes:
     """The data and each candidate on normal probability paper, drawn a little beyond the data."""
     ax = axes(ax)
     count = len(result.values)
-    numbers = torch.arange(1, count + 1, dtype=torch.float64, device="cpu")
+    sides = np.zeros(count) if result.censored is None else result.censored.numpy()
+    numbers = torch.from_numpy(adjusted_ranks(sides)[sides == 0])
     ranks = (numbers - 0.375) / (count + 0.25)  # Blom's plotting positions
     scores = normal_quantile(ranks)
     u = torch.linspace(
@@ -114,7 +116,7 @@ def plot_fit(result: "Fit", ax: Axes | None = None) -> Axes:
     )
     for rank, candidate in enumerate(result.candidates):
         ax.plot(candidate.marginal.from_normal(u), u, lw=1 if rank else 2.5, label=candidate.family)
-    ax.plot(result.values, scores, "o", color="black", ms=3, label="data")
+    ax.plot(result.values.numpy()[sides == 0], scores, "o", color="black", ms=3, label="data")
     levels = u.new_tensor([1e-6, 1e-4, 1e-3, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999, 0.9999])
     ax.set_yticks(normal_quantile(levels).tolist(), [f"{100 * p:g}%" for p in levels.tolist()])
     ax.set(

@@ -46,7 +46,12 @@ class Loads:
                 f"loads must be a dict by node, a list of them, or a tensor [..., {count}, "
                 f"{width}], not of the shape {tuple(tensor.shape)}"
             )
-        return Loads(list(range(count * width)), tensor.flatten(-2).movedim(-1, 0))
+        return Loads.on_all(tensor.flatten(-2))
+
+    @staticmethod
+    def on_all(values: Tensor) -> "Loads":
+        """From [..., degrees of freedom]."""
+        return Loads(list(range(values.shape[-1])), values.movedim(-1, 0))
 
     @property
     def batch(self) -> tuple[int, ...]:

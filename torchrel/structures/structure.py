@@ -1,5 +1,6 @@
 """What every structure has: nodes, elements, supports, and numbered degrees of freedom."""
 
+import dataclasses
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -45,7 +46,14 @@ class Structure:
         self.freedoms = Freedoms(
             self._labels, directions, places, self.elements, fixed, self._element
         )
-        require_supported(self.freedoms)
+        held = fixed.copy()
+        held.flat[self._sprung] = True
+        require_supported(dataclasses.replace(self.freedoms, fixed=held))
+
+    @property
+    def _sprung(self) -> list[int]:
+        """The degrees of freedom that a spring always holds."""
+        return []
 
     def directions(self, dims: int) -> tuple[str, ...]:
         """In which a node can move, if it has `dims` coordinates."""

@@ -105,7 +105,7 @@ class Belief:
 
 def _standing_in(study: Study, model: Function) -> Study:
     role = study.statement.model.role
-    problem = study.problem.replace(**{role: model}, dear=False, chunk=None)
+    problem = study.problem.replace(**{role: model}, dear=False, chunk=None, times=None)
     other = Study(problem, study.seed, study.device, distributed=False)
     other.stage = study.stage
     return other

@@ -209,6 +209,7 @@ def on_surrogate(
         stderr=torch.hypot(found.stderr, torch.maximum(below, above) / NORMAL),
         interval=torch.stack([low.clamp(min=0), high.minimum(goals.ceilings(high))], -1),
         surrogate=belief.surrogate(),
+        _samples=None,
         diagnostics=_diagnostics(learner, goals, pf) | {"sampled_by": found.method},
         notes=tuple(notes),
     )

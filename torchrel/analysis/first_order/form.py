@@ -22,7 +22,7 @@ from torchrel.analysis.result import DesignPoint
 from torchrel.checks import whole_number
 from torchrel.engine.instance import Instance
 from torchrel.errors import InputError
-from torchrel.probability.discrete import Samples
+from torchrel.probability.discrete import is_stepped
 from torchrel.probability.streams import Key
 
 _NAMED = 6  # modes or inputs in one message
@@ -82,11 +82,12 @@ def _is_wide(instance: Instance) -> bool:
 
 
 def require_smooth(instance: Instance, method: str) -> None:
-    if any(isinstance(marginal, Samples) for _, marginal in instance.marginals):
-        raise InputError(
-            f"method {method!r} needs smooth marginals, not Samples; fit one with tr.fit, "
-            "or use method 'auto'"
-        )
+    for name, marginal in instance.marginals:
+        if is_stepped(marginal):
+            raise InputError(
+                f"method {method!r} needs smooth marginals, not {type(marginal).__name__} for "
+                f"{name!r}; fit one with tr.fit, or use method 'auto'"
+            )
     if not instance.dims:
         raise InputError(f"method {method!r} needs at least one random variable; use method 'auto'")
 

@@ -45,7 +45,8 @@ def simulate_cheaply(instance: Instance, goals: Goals, request: Request) -> Simu
     def rest() -> Request:
         return dataclasses.replace(request, budget=last - counts.evaluations)
 
-    if instance.is_slow and not request.repeatable and suits_lines(goals):
+    needs_points = request.repeatable or (goals.with_system and instance.statement.service)
+    if instance.is_slow and not needs_points and suits_lines(goals):
         with contextlib.suppress(InputError, GradientError, AllowanceSpentError):
             lines = LineSampling().simulate(instance, goals, request)
             if not lines.missed(request.rel_error) or rest().budget < _WEIGHTED_TRIAL:

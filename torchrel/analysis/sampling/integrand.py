@@ -70,6 +70,8 @@ class Integrand(Kernel):
 
     batch = 1
     """The samples come in multiples of this."""
+    has_points = True
+    """Whether `draw` gives weighted points of the inputs, on which any event can be counted."""
 
     def __init__(self, instance: Instance, goals: Goals, plan: Plan) -> None:
         instance.warm()
@@ -201,7 +203,8 @@ class Integrand(Kernel):
         x = self.inputs(draw)
         score = None
         has_parameters = torch.is_grad_enabled() and any(v.requires_grad for v in x.values())
-        if has_parameters and not self.plan.conditional:
+        needs_score = torch.is_grad_enabled() and instance.inputs.needs_score
+        if needs_score or (has_parameters and not self.plan.conditional):
             x, score = instance.inputs.with_score(draw.normal[:, :inputs])
 
         if compiled or draw.weights is None:

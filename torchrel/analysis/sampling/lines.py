@@ -174,6 +174,8 @@ class _Planes:
 
 
 class _Lines(Integrand):
+    has_points = False
+
     def __init__(self, instance: Instance, goals: Goals, plan: Plan, planes: _Planes) -> None:
         super().__init__(instance, goals, plan)
         self.planes = planes

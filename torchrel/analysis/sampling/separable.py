@@ -54,6 +54,7 @@ def all_pairs(
 class _ByRank(Integrand):
     """Also counts, by a response's rank among the capacities, how each goal depends on it."""
 
+    has_points = False
     no_gradient = (
         "method 'separable' counts pairs of samples, so it has no gradient; use 'conditional', "
         "after fitting a marginal with tr.fit if the capacity is known only by samples"

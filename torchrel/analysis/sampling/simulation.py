@@ -244,6 +244,7 @@ class Simulation:
                 **self.diagnostics,
             },
             notes=tuple(notes),
+            _samples=(self.integrand, tuple(self._rounds)) if self.integrand.has_points else None,
         )
 
     def _notes(self, tally: Tally, interval: Tensor) -> list[str]:

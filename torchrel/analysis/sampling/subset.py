@@ -107,6 +107,10 @@ class _Runs(Integrand):
             return self.sums_of(Draw(points, weights))
         return self.summed(self.goals.from_margins(margins.T) * weights, margins.T[:0], weights)
 
+    def draw(self, chunk: Chunk) -> Draw:
+        points, _, weights = _flattened(self._levels(chunk)[0])
+        return Draw(points, weights)
+
     def refuse_nan(self, chunks: list[Chunk]) -> None:
         with torch.no_grad():
             for chunk in chunks:

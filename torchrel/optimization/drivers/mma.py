@@ -117,7 +117,7 @@ class MMA(Driver):
         )
         own = state.remembered(self.name, fresh)
         scales = own.scales
-        if program.drifting:
+        if program.drifting is not None:
             point = self._follow(program, start, own, box, state)
             state.forget(self.name)
             return point, own.settled
@@ -188,7 +188,8 @@ class MMA(Driver):
 
             if own.is_landing:
                 own.landing_steps += 1
-                is_short = not own.weights.any() and own.landing_steps < _MOST_LANDING_STEPS
+                is_free = bool(program.drifting) and not own.weights.any()
+                is_short = is_free and own.landing_steps < _MOST_LANDING_STEPS
                 own.move = min(own.move * (2 if is_blocked or is_short else _LANDING), self.move)
                 is_on = violation(point.values, scales) < precision * _LANDED
                 has_stopped = np.abs(step).max() < _NO_STEP
@@ -210,15 +211,17 @@ class MMA(Driver):
 
 def _shortfall(program: Program, values: Array, expected: Array) -> float:
     """How far the drifting constraints are broken, beyond what was expected."""
-    rows = slice(1, 1 + program.drifting)
-    return float((expected[rows].clip(max=0) - values[rows]).max())
+    rows = slice(1, 1 + (program.drifting or 0))
+    return float((expected[rows].clip(max=0) - values[rows]).max(initial=0.0))
 
 
 def _is_setback(program: Program, point: Point, trial: Point, scales: Array, move: float) -> bool:
     """After a very short step, it is the drift's doing."""
     has_fallen = _shortfall(program, trial.values, point.values) > _LARGEST_FALL
     is_farther = violation(trial.values, scales) > violation(point.values, scales) + _SETBACK
-    return move > _LAST_MOVE and (has_fallen or is_farther)
+    # An expected cost can leap, as a probability does.
+    has_leapt = trial.values[0] - point.values[0] > move * scales[0]
+    return move > _LAST_MOVE and bool(has_fallen or is_farther or has_leapt)
 
 
 def _has_stalled(costs: list[float], precision: float) -> bool:

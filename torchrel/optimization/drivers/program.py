@@ -74,7 +74,7 @@ class Program:
     """False for a stage of a continuation, which need only come close."""
     nearly_linear: bool = False
     """Whether the constraints bend little beside the cost, as stresses do in logarithms."""
-    drifting: int = 0
+    drifting: int | None = None
     """How many of the first constraints are in units of β, and change a little at each step."""
     is_near: bool = False
     """Whether the start is an optimum already, but for a small change in the constraints."""

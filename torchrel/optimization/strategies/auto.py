@@ -16,8 +16,10 @@ from torchrel.optimization.run import Run, Strategy
 from torchrel.optimization.strategies.active import ActiveStrategy, obstacle_to_optimizing
 from torchrel.optimization.strategies.assessor import AssessingStrategy, assess
 from torchrel.optimization.strategies.corrected.strategy import SoraCorrected
+from torchrel.optimization.strategies.deterministic import Deterministic
 from torchrel.optimization.strategies.ecard import EcardCorrected
 from torchrel.optimization.strategies.layout.strategy import SingleLoopCorrected
+from torchrel.optimization.strategies.outcomes import OutcomeStrategy
 from torchrel.optimization.strategies.performance import Sora
 from torchrel.optimization.strategies.ria import Ria
 from torchrel.optimization.strategies.sampling import Sampling
@@ -56,7 +58,12 @@ class AutoStrategy(AssessingStrategy):
         statement = run.study.statement
         if not run.study.evaluator.is_dear or "estimator" in changed_fields(self):
             return False
-        if statement.has_outside_part or len(statement.stages) > 1:
+        if (
+            statement.has_outside_part
+            or statement.service
+            or run.space.options
+            or len(statement.stages) > 1
+        ):
             return False
         return len(run.space) <= MANY_VARIABLES and obstacle_to_optimizing(run) is None
 
@@ -64,6 +71,10 @@ class AutoStrategy(AssessingStrategy):
         """A key of `_CHOICES`, and the reason."""
         capacities = run.first.capacities
         modes = len(run.goals.modes)
+        if run.first.asks_for_outcome:
+            return "outcome", "the cost or the constraints ask for the outcome"
+        if not run.goals.limits:
+            return "deterministic", "nothing is random"
         if not isinstance(self.estimator, Sampler):
             return "sampling", "the estimator gives its probabilities alone"
         if self._suits_surrogate(run):
@@ -149,6 +160,8 @@ _CHOICES: dict[str, type[Strategy]] = {
     "ecard-corrected": EcardCorrected,
     "sora-corrected": SoraCorrected,
     "single-loop-corrected": SingleLoopCorrected,
+    "outcome": OutcomeStrategy,
+    "deterministic": Deterministic,
     "sampling": Sampling,
     "calibrated-ria": _CalibratedRia,
     "sampling-after-sora": _SamplingAfterSora,

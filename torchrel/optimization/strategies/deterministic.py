@@ -57,8 +57,7 @@ def quick_factored_design(run: Run, z: Array) -> Solution:
     knees = knees_of(run.first)
 
     def margins(instance: Instance, modes: Index) -> Tensor:
-        scaled = relative_margins(*_factored_sides(instance), instance.study.tensor(knees))
-        return scaled[modes.tolist()] / _TYPICAL_SCATTER
+        return relative_factored_margins(instance, knees)[modes.tolist()]
 
     count = len(knees)
     eye = np.eye(count)
@@ -68,6 +67,12 @@ def quick_factored_design(run: Run, z: Array) -> Solution:
     if reached is None or not reached.is_feasible:
         return factored_design(run, z if reached is None else reached.z)
     return Solution(reached.z, reached.cost, abs(reached.cost), _PRECISION * abs(reached.cost))
+
+
+def relative_factored_margins(instance: Instance, knees: Array) -> Tensor:
+    """On about the scale of β."""
+    margins = relative_margins(*_factored_sides(instance), instance.study.tensor(knees))
+    return margins / _TYPICAL_SCATTER
 
 
 def holds_at_means(run: Run, z: Array) -> bool:

@@ -1,9 +1,11 @@
 """Elements that are stated by their natural deformations (Argyris 1979).
 
 An element has a few deformations e = B u, such as a bar's elongation, each with a stiffness k of
-its own. Then K = Bᵀ diag(k) B, and the natural forces are k e.
+its own. Then K = Bᵀ diag(k) B, and the natural forces are k e. A spring to the ground is one more
+element, whose first deformation is its node's displacement.
 """
 
+import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -12,13 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.checks import real_tensor, unbatched
+from torchrel.checks import real_tensor, require, unbatched
 from torchrel.errors import InputError
 from torchrel.footprint import note_values
-from torchrel.structures.loads import Loads
+from torchrel.structures.loads import Loads, stacked
 from torchrel.structures.solvers.natural import NaturalSystem, Solved
 from torchrel.structures.structure import Structure
-from torchrel.structures.tensors import as_given, common, onto
+from torchrel.structures.tensors import Resident, as_given, common, onto
 
 
 class Equilibrium:
@@ -48,8 +50,15 @@ class Element(Structure):
     nodes_per_element: ClassVar[int] = 2
 
     def __init__(
-        self, nodes: Any, elements: Any, supports: Mapping[Any, str], *, solver: str = "auto"
+        self,
+        nodes: Any,
+        elements: Any,
+        supports: Mapping[Any, str],
+        *,
+        springs: Any = None,
+        solver: str = "auto",
     ) -> None:
+        self._stated_springs = springs
         super().__init__(nodes, elements, supports, self.nodes_per_element)
         self._require_sound_geometry()
         local = self.deformations(self.nodes)
@@ -60,7 +69,66 @@ class Element(Structure):
                 f"[{count}, deformations, {columns}], not {tuple(local.shape)}"
             )
         self._deformations_each = local.shape[1]
-        self._system = NaturalSystem(self.freedoms, local.double(), solver)
+        freedoms = self.freedoms
+        if self._sprung:
+            at = np.array(self._sprung)[:, None] // len(freedoms.directions)
+            joined = np.r_[self.elements, at.repeat(self.nodes_per_element, 1)]
+            freedoms = dataclasses.replace(freedoms, elements=joined)
+        self._system = NaturalSystem(freedoms, self._with_spring_rows(local.double()), solver)
+
+    @functools.cached_property
+    def _own_springs(self) -> Loads | None:
+        if self._stated_springs is None:
+            return None
+        if not isinstance(self._stated_springs, Mapping):
+            raise InputError("springs must be a dict of stiffnesses by node, such as {3: (0, k)}")
+        springs = Loads.parse(self, self._stated_springs)
+        require(springs.values >= 0, "a spring's stiffness must be at least 0", springs.values)
+        return springs if springs.values.any() else None
+
+    @property
+    def _sprung(self) -> list[int]:
+        return [] if self._own_springs is None else self._own_springs.dofs
+
+    def _spring_stiffness(self, given: Any) -> Tensor | None:
+        """[..., springs]: the structure's own, but for those that are `given`."""
+        own = self._own_springs
+        changed = None if given is None else Loads.parse(self, given)
+        if changed is not None and not set(changed.dofs) <= set(self._sprung):
+            raise InputError(
+                "springs= here changes the springs that the structure was built with; give it "
+                "springs= in those directions too"
+            )
+        if own is None:
+            return None
+        values = dict(zip(own.dofs, own.values, strict=True))
+        if changed is not None:
+            values |= zip(changed.dofs, changed.values, strict=True)
+        return stacked(list(values.values()), "springs").movedim(0, -1)
+
+    def _with_spring_rows(self, local: Tensor) -> Tensor:
+        if not self._sprung:
+            return local
+        rows = self._spring_rows.on(local)
+        return torch.cat([local, rows.expand(*local.shape[:-3], -1, -1, -1)], -3)
+
+    @functools.cached_property
+    def _spring_rows(self) -> Resident:
+        width = len(self.freedoms.directions)
+        rows = np.zeros(
+            (len(self._sprung), self._deformations_each, width * self.nodes_per_element)
+        )
+        rows[np.arange(len(rows)), 0, np.array(self._sprung) % width] = 1
+        return Resident(rows)
+
+    @functools.cached_property
+    def _element_dofs(self) -> Resident:
+        return Resident(self.freedoms.of_elements)
+
+    def _onto_nodes(self, at_ends: Tensor) -> Tensor:
+        """The sums [..., degrees of freedom] of [..., elements, its nodes' directions]."""
+        sums = at_ends.new_zeros(*at_ends.shape[:-2], len(self.freedoms))
+        return sums.index_add(-1, self._element_dofs.on(at_ends).ravel(), at_ends.flatten(-2))
 
     def _require_sound_geometry(self) -> None:
         """For the built-in elements."""
@@ -112,10 +180,28 @@ class Element(Structure):
         return tensor
 
     def _solve(
-        self, stiffness: Tensor, factor: Tensor | None, loads: Loads, nodes: Tensor | None
+        self,
+        stiffness: Tensor,
+        factor: Tensor | None,
+        loads: Loads,
+        nodes: Tensor | None,
+        springs: Any = None,
     ) -> Solved:
         """For `stiffness` [..., members × natural deformations] times each sample's `factor`."""
-        moved = None if nodes is None else self.deformations(nodes)
+        grounded = self._spring_stiffness(springs)
+        if grounded is None:
+            return self._solve_all(stiffness, factor, loads, nodes)
+        own = stiffness if factor is None else stiffness * factor[..., None]
+        grounded = onto(grounded, own).repeat_interleave(self._deformations_each, -1)
+        batch = np.broadcast_shapes(own.shape[:-1], grounded.shape[:-1])
+        joined = torch.cat([part.expand(*batch, -1) for part in (own, grounded)], -1)
+        solved = self._solve_all(joined, None, loads, nodes)
+        return Solved(solved.forces[..., : own.shape[-1]], solved.displacements)
+
+    def _solve_all(
+        self, stiffness: Tensor, factor: Tensor | None, loads: Loads, nodes: Tensor | None
+    ) -> Solved:
+        moved = None if nodes is None else self._with_spring_rows(self.deformations(nodes))
         batches = [stiffness.shape[:-1], loads.batch]
         if factor is not None:
             batches.append(factor.shape)

@@ -13,11 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.checks import finite_tensor, strict, whole_number
+from torchrel.checks import finite_tensor, strict, unbatched, whole_number
 from torchrel.errors import InputError
 from torchrel.structures.elements.bars import Bars
 from torchrel.structures.elements.beam_modes import ALONG, Shapes
 from torchrel.structures.elements.frame_state import FrameState
+from torchrel.structures.elements.releases import Releases
+from torchrel.structures.elements.span_loads import SpanLoad, Stated
+from torchrel.structures.elements.spans import Spans
 from torchrel.structures.freedoms import ROTATIONS, TRANSLATIONS
 from torchrel.structures.loads import Loads, stacked
 from torchrel.structures.sections import Section
@@ -49,6 +52,10 @@ class Frame(Bars):
 
     `up` is one vector or one for each member. A member within 1 in 50 of it takes the global x or y
     instead. That choice is made once, so moving the nodes never turns a section abruptly.
+
+    Args:
+        releases: hinges, as `{member: "start", "end" or "both"}`. They pass no bending moment.
+        springs: to the ground, as `{node: (kx, ky, krz)}`.
     """
 
     def __init__(
@@ -58,6 +65,8 @@ class Frame(Bars):
         supports: Mapping[Any, str],
         *,
         up: Any = (0, 0, 1),
+        releases: Any = None,
+        springs: Any = None,
         solver: str = "auto",
     ) -> None:
         self._up = finite_tensor(up, "up")
@@ -65,9 +74,30 @@ class Frame(Bars):
             raise InputError(
                 "up must be a vector (x, y, z) other than zero, or one for each member"
             )
-        super().__init__(nodes, members, supports, solver=solver)
+        self._releases: Releases | None = None
+        self._pins: list[int] = []
+        super().__init__(nodes, members, supports, springs=springs, solver=solver)
+        if releases:  # now that the frame is known to be sound without them
+            self._release(releases, supports, solver)
         self._own_axes = Resident(self._axes(self.nodes))
         self._divisions: dict[int, Frame] = {}
+
+    def _release(self, releases: Any, supports: Mapping[Any, str], solver: str) -> None:
+        self._releases = Releases(releases, len(self.elements), self.nodes.shape[1] - 1)
+        members = [[self._labels[node] for node in ends] for ends in self.elements]
+        supports = dict(supports)
+        if self.nodes.shape[1] == 2:
+            for label in self._releases.pins(members):
+                node = self.node(label)
+                if not self.freedoms.fixed[node, 2] and 3 * node + 2 not in self._sprung:
+                    supports[label] = f"{supports.get(label, '')} rz"
+                    self._pins.append(3 * node + 2)
+        nodes = dict(zip(self._labels, self.nodes, strict=True))
+        try:
+            super().__init__(nodes, members, supports, springs=self._stated_springs, solver=solver)
+        except InputError as error:
+            cause = str(error).removeprefix("the structure is ").partition(";")[0]
+            raise InputError(f"the releases make {cause}; remove one, or add a support") from None
 
     def directions(self, dims: int) -> tuple[str, ...]:
         return ("x", "y", "rz") if dims == 2 else TRANSLATIONS + ROTATIONS
@@ -94,6 +124,10 @@ class Frame(Bars):
         return torch.stack([x, torch.linalg.cross(z, x), z], -2)
 
     def deformations(self, nodes: Tensor) -> Tensor:
+        rigid = self._rigid_deformations(nodes)
+        return rigid if self._releases is None else self._releases.kept.on(rigid) @ rigid
+
+    def _rigid_deformations(self, nodes: Tensor) -> Tensor:
         x, y, z = self._axes(nodes).unbind(-2)
         length = self.geometry(nodes)[0][..., None]
         o = torch.zeros_like(x)
@@ -118,6 +152,15 @@ class Frame(Bars):
         distributed: Any = None,
         poisson: float = 0.3,
         nodes: Any = None,
+        point_loads: Any = (),
+        partial_loads: Any = (),
+        weight: Any = None,
+        temperature: Any = None,
+        temperature_across: Any = None,
+        expansion: Any = None,
+        misfit: Any = None,
+        settlement: Any = None,
+        springs: Any = None,
     ) -> FrameState:
         """Differentiable in every argument, and batched over their leading axes.
 
@@ -125,30 +168,49 @@ class Frame(Bars):
             loads: as for a truss, with moments after the forces.
             distributed: uniform loads per length in global directions: `{member: (qx, qy)}`, or a
                 tensor [..., members, directions].
+            point_loads: a list of `(member, distance from its start, (Fx, Fy))`.
+            partial_loads: a list of `(member, from, to, (qx, qy))`.
+            temperature_across: by how much a member's top, toward its local y, is warmer than its
+                bottom.
+            weight, temperature, expansion, misfit, settlement, springs: as for a truss.
         """
         sizes = self._sizes(section)
         modulus = self._property(modulus, "modulus")
         forces = Loads.parse(self, {} if loads is None else loads)
         moved = self._moved_nodes(nodes)
-        loaded, q = self._distributed(distributed)
+        loaded, q = self._distributed(distributed, weight, sizes["area"])
+        imposed = self._imposed(temperature, expansion, misfit, settlement)
+        bowing = self._thermal_strain(temperature_across, expansion, "temperature_across")
+        counts = len(self.elements), self.nodes.shape[1]
+        stated = Stated.parse(point_loads, True, *counts) + Stated.parse(
+            partial_loads, False, *counts
+        )
+        self._require_no_moment_on_pins(forces)
 
-        by_member = [*sizes.values(), modulus]
+        by_member = [
+            *sizes.values(),
+            modulus,
+            *imposed.tensors,
+            *([] if bowing is None else [bowing]),
+        ]
         by_direction = [part for part in (q, moved) if part is not None]
-        given = [*by_member, *by_direction, forces.values]
+        by_load = [part for load in stated for part in (load.distances, load.vector)]
+        given = [*by_member, *by_direction, *by_load, forces.values]
         like = common(*given)
+        grounded = self._spring_stiffness(springs)
         rank = max(
             len(forces.batch),
-            *(part.dim() - 1 for part in by_member),
+            *(part.dim() - 1 for part in (*by_member, *by_load, grounded) if part is not None),
             *(part.dim() - 2 for part in by_direction),
         )
         sizes = {name: onto(value, like) for name, value in sizes.items()}
         forces = forces.onto(like)
         moved = None if moved is None else onto(moved, like)
         lengths = self._lengths.on(like) if moved is None else self.geometry(moved)[0]
+        axes = self._own_axes.on(like) if moved is None else self._axes(moved)
 
         spread = None
         if q is not None:
-            axes = self._own_axes.on(like) if moved is None else self._axes(moved)
             at_ends, spread = self._member_loads(
                 loaded,
                 to_front(onto(q, like), 2, rank),
@@ -156,19 +218,82 @@ class Frame(Bars):
                 to_front(lengths, 1, rank),
             )
             forces = forces + at_ends
+        spans = [load.on(axes, lengths) for load in stated]
         factor, own_modulus = common_factor(onto(modulus, like))
         stiffness = self._stiffness(sizes, own_modulus / lengths, poisson)
-        solved = self._solve(stiffness, factor, forces, moved)
+
+        def rigid() -> Tensor:
+            return self._rigid_deformations(onto(self.nodes, like) if moved is None else moved)
+
+        if self._releases is None and not (spans or imposed.tensors) and bowing is None:
+            solved = self._solve(stiffness, factor, forces, moved, springs)
+        else:
+            elastic = imposed.restrained(rigid(), lengths, self._element_dofs.on(like))
+            if bowing is not None:  # a warmer top hogs the member
+                curve = onto(bowing, like) * lengths / sizes["height"]
+                elastic = elastic + torch.nn.functional.pad(
+                    curve[..., None], (1, elastic.shape[-1] - 2)
+                )
+            whole = stiffness if factor is None else stiffness * factor[..., None]
+            held = self._held(whole.unflatten(-1, elastic.shape[-2:]) * elastic, spans, spread)
+            forces = forces + self._shares_of(spans, like)
+            freed = Loads.on_all(-self._onto_nodes((held[..., None] * rigid()).sum(-2)))
+            solved = self._solve(stiffness, factor, forces + freed, moved, springs)
+            own = solved.forces.unflatten(-1, elastic.shape[-2:])
+            if self._releases is not None:
+                own = (own[..., None] * self._releases.kept.on(own)).sum(-2)
+            solved = imposed.moved(solved, (own + held).flatten(-2))
+
+        def reactions() -> Tensor:
+            natural = solved.forces.unflatten(-1, (len(self.elements), -1))
+            return self._reactions(rigid(), natural, forces)
 
         natural = to_front(solved.forces, 1, rank).unflatten(0, (len(self.elements), -1))
         return FrameState(
             solved,
-            natural.transpose(0, 1),
-            spread,
+            reactions,
+            Spans(natural.transpose(0, 1), spread, spans, to_front(lengths, 1, rank)),
             {name: to_front(value, 1, rank) for name, value in sizes.items()},
             section.round,
             precision_of(*given),
         )
+
+    def _require_no_moment_on_pins(self, loads: Loads) -> None:
+        for dof, value in zip(loads.dofs, loads.values, strict=True) if self._pins else ():
+            if dof in self._pins and unbatched(value).any():
+                raise InputError(
+                    f"node {self._labels[dof // 3]!r} takes no moment, as all its members are "
+                    "released there; keep one of them rigid"
+                )
+
+    def _held(self, imposed: Tensor, spans: list[SpanLoad], spread: Tensor | None) -> Tensor:
+        """The natural forces [..., members, deformations] while every node is held still.
+
+        Those of the uniform loads on rigid members are left out, as their nodal loads have them.
+        """
+        numbers = torch.arange(len(self.elements), device=imposed.device)[:, None]
+        held = imposed
+        for load in spans:
+            held = held + (numbers == load.member) * load.fixed_end_forces()[..., None, :]
+        if self._releases is None:
+            return held
+        uniform = torch.zeros_like(imposed)
+        if spread is not None:
+            none = 0 * spread[0]
+            parts = [none, spread[1] / 12, none]
+            if len(spread) == 3:
+                parts += [-spread[2] / 12, none, none]
+            uniform = torch.stack(parts, -1).movedim(0, -2)
+        relieved = self._releases.relieved.on(held)
+        return (relieved * (held + uniform)[..., None, :]).sum(-1) - uniform
+
+    def _shares_of(self, spans: list[SpanLoad], like: Tensor) -> Loads:
+        """What simply supported members would put on their nodes."""
+        total = Loads([0], like.new_zeros(1))
+        for load in spans:
+            dofs = self.freedoms.of_elements[load.member].reshape(2, -1)[:, : self.nodes.shape[1]]
+            total = total + Loads(dofs.ravel().tolist(), load.on_ends().flatten(-2).movedim(-1, 0))
+        return total
 
     @strict
     def frequencies(
@@ -204,6 +329,7 @@ class Frame(Bars):
         modulus: Any,
         loads: Any = None,
         distributed: Any = None,
+        weight: Any = None,
         count: int = 1,
         divisions: int = 4,
         poisson: float = 0.3,
@@ -215,13 +341,14 @@ class Frame(Bars):
         elements. Torsional and lateral-torsional buckling are not covered.
         """
         shared = {"section": section, "modulus": modulus, "poisson": poisson, "nodes": nodes}
-        axial = self.solve(loads=loads, distributed=distributed, **shared).axial_force.double()
+        state = self.solve(loads=loads, distributed=distributed, weight=weight, **shared)
+        axial = state.axial_force.double()
         cut = _Cut(self, section, modulus, divisions, poisson, nodes, axial)
         parts = torch.arange(divisions, dtype=axial.dtype, device=axial.device)
         along = ((parts[:, None] + ALONG.on(axial)) / divisions).flatten()
         forces = torch.lerp(axial[..., :1], axial[..., -1:], along)
         at_points = forces.unflatten(-1, (divisions, -1)).flatten(-3, -2).unbind(-1)
-        matrices = cut.own(cut.shapes.stress_stiffness()).unbind(-3)
+        matrices = [cut.own(part) for part in cut.shapes.stress_stiffness().unbind(-3)]
         softening = [(-force, matrix) for force, matrix in zip(at_points, matrices, strict=True)]
         return reciprocal(cut.eigenvalues((softening, None), count))
 
@@ -250,7 +377,10 @@ class Frame(Bars):
             up = self._up if self.nodes.shape[1] == 2 else self._reference.value
             up = up if up.dim() == 1 else up.repeat_interleave(divisions, 0)
             nodes = dict(zip(labels, places.tolist(), strict=True))
-            self._divisions[divisions] = Frame(nodes, members, supports, up=up)
+            releases = None if self._releases is None else self._releases.divided(divisions)
+            self._divisions[divisions] = Frame(
+                nodes, members, supports, up=up, releases=releases, springs=self._stated_springs
+            )
         return self._divisions[divisions]
 
     def _with_inner_nodes(self, nodes: Tensor, divisions: int) -> Tensor:
@@ -267,8 +397,24 @@ class Frame(Bars):
         members_first = torch.stack([product.movedim(-1, 0) for product in products], 1)
         return members_first.flatten(0, 1).movedim(0, -1)
 
-    def _distributed(self, given: Any) -> tuple[list[int], Tensor | None]:
-        """The loaded members, and their loads [..., loaded members, directions]."""
+    def _distributed(
+        self, given: Any, weight: Any, area: Tensor
+    ) -> tuple[list[int], Tensor | None]:
+        """The loaded members, and their uniform loads [..., loaded members, directions]."""
+        loaded, q = self._stated_distributed(given)
+        body = self._weight(weight)
+        if body is None:
+            return loaded, q
+        count = len(self.elements)
+        like = common(body, area, *([] if q is None else [q]))
+        own = onto(area, like)[..., None] * onto(body, like)
+        own = own.expand(*own.shape[:-2], count, -1)
+        if q is not None:
+            empty = like.new_zeros(*q.shape[:-2], count, q.shape[-1])
+            own = own + empty.index_copy(-2, indices(loaded, like), onto(q, like))
+        return list(range(count)), own
+
+    def _stated_distributed(self, given: Any) -> tuple[list[int], Tensor | None]:
         count = len(self.elements)
         dims = self.nodes.shape[1]
         if given is None or (isinstance(given, Mapping) and not given):
@@ -350,11 +496,22 @@ class _Cut:
         return onto(own, self._nodes)
 
     def own(self, matrices: Tensor) -> Tensor:
-        """Matrices [..., 12, 12] in the frame's own directions."""
-        if self._nodes.shape[-1] == 3:
-            return matrices
-        plane = indices(_PLANE, matrices)
-        return matrices[..., plane[:, None], plane]
+        """Matrices [..., members, 12, 12] in the frame's own directions, with its hinges."""
+        plane = indices(_PLANE if self._nodes.shape[-1] == 2 else np.arange(12), matrices)
+        own = matrices[..., plane[:, None], plane]
+        releases = self.frame._releases
+        if releases is None:
+            return own
+        # A released end turns with its member, and not with its node.
+        slips = (
+            releases.slips.on(own) @ self.frame._rigid_deformations(self._nodes)[..., None, :, :]
+        )
+        _, y, z = self.frame._axes(self._nodes).unbind(-2)
+        about = torch.stack([z, y], -2)[..., : slips.shape[-3], :]
+        turns = torch.einsum("...pa,...pek->...eak", about, slips)
+        moves = torch.nn.functional.pad(turns, (0, 0, 3, 0)).flatten(-3, -2)[..., plane, :]
+        following = moves + torch.eye(len(plane), dtype=own.dtype, device=own.device)
+        return following.mT @ own @ following
 
     def eigenvalues(self, other: Matrix, count: int) -> Tensor:
         members = len(self.frame.elements)

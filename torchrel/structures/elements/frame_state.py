@@ -2,35 +2,15 @@
 
 import functools
 import itertools
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
 
+from torchrel.structures.elements.spans import Diagram, Spans
 from torchrel.structures.solvers.natural import Solved
 
 STATIONS = 11
-
-
-@dataclass(frozen=True)
-class Diagram:
-    """A force along each member, for t from 0 to 1: (1 - t) start + t end + 4 t (1 - t) sag.
-
-    Each part is [members, ...], with the samples innermost. With no load, there is no `sag`.
-    """
-
-    start: Tensor
-    end: Tensor
-    sag: Tensor | None = None
-
-    def at(self, t: Tensor) -> Tensor:
-        line = torch.addcmul(self.start, t, self.end - self.start)
-        return line if self.sag is None else torch.addcmul(line, t * (1 - t), self.sag, value=4)
-
-    def times(self, scale: Tensor) -> "Diagram":
-        sag = None if self.sag is None else self.sag * scale
-        return Diagram(self.start * scale, self.end * scale, sag)
 
 
 class FrameState:
@@ -43,23 +23,20 @@ class FrameState:
     def __init__(
         self,
         solved: Solved,
-        natural: Tensor,
-        spread: Tensor | None,
+        reactions: Callable[[], Tensor],
+        spans: Spans,
         section: Mapping[str, Tensor],
         is_round: bool,
         precision: torch.dtype,
     ) -> None:
-        """`natural` is [natural forces, members, ...], and `spread` [axes, members, ...].
-
-        That holds q·L along, and q·L² across, each member.
-        """
         self._solved = solved
-        self._natural = natural.unbind()
-        self._spread = None if spread is None else spread.unbind()
+        self._reactions = reactions
+        self._spans = spans
+        self._natural = spans.natural
         self._section = section
         self._is_round = is_round
         self._precision = precision
-        self._is_plane = len(natural) == 3
+        self._is_plane = spans.planes == 1
 
     @functools.cached_property
     def displacement(self) -> Tensor:
@@ -68,18 +45,47 @@ class FrameState:
         return by_node.to(self._precision)
 
     @functools.cached_property
+    def reaction(self) -> Tensor:
+        """The forces and moments of the supports and the springs on the nodes, in that form."""
+        return self._reactions().to(self._precision)
+
+    @functools.cached_property
     def axial_force(self) -> Tensor:
-        return self._at_stations(self._axial)
+        return self._at_stations(self._spans.at(0, self._places))
 
     @functools.cached_property
     def moment_z(self) -> Tensor:
-        return self._at_stations(self._moments[0])
+        return self._at_stations(self._spans.at(1, self._places))
 
     @functools.cached_property
     def moment_y(self) -> Tensor:
         if self._is_plane:
             return torch.zeros_like(self.moment_z)
-        return self._at_stations(self._moments[1])
+        return self._at_stations(self._spans.at(2, self._places))
+
+    @functools.cached_property
+    def shear_y(self) -> Tensor:
+        """The slope of `moment_z` along the member; at a point load, that just before it."""
+        return self._at_stations(self._spans.slope(1, self._places) / self._spans.lengths)
+
+    @functools.cached_property
+    def shear_z(self) -> Tensor:
+        """The negative of the slope of `moment_y`."""
+        if self._is_plane:
+            return torch.zeros_like(self.shear_y)
+        return self._at_stations(-self._spans.slope(2, self._places) / self._spans.lengths)
+
+    @functools.cached_property
+    def peak_moment_z(self) -> Tensor:
+        """[..., members]: the largest size of `moment_z` anywhere along each, exactly."""
+        return self._peak(1)
+
+    @functools.cached_property
+    def peak_moment_y(self) -> Tensor:
+        return torch.zeros_like(self.peak_moment_z) if self._is_plane else self._peak(2)
+
+    def _peak(self, part: int) -> Tensor:
+        return self._by_member(self._spans.at(part, self._spans.critical(part)).abs().amax(0))
 
     @property
     def torque(self) -> Tensor:
@@ -88,41 +94,23 @@ class FrameState:
 
     @functools.cached_property
     def stress(self) -> Tensor:
-        """[..., members]: the largest normal stress, in magnitude, at any station and fibre."""
+        """[..., members]: the largest size of the normal stress, at any station or load."""
         section = self._section
-        parts = [
-            self._axial.times(1 / section["area"]),
-            self._moments[0].times(section["height"] / (2 * section["iz"])),
-        ]
+        scales = [1 / section["area"], section["height"] / (2 * section["iz"])]
         if not self._is_plane:
-            parts.append(self._moments[1].times(section["width"] / (2 * section["iy"])))
+            scales.append(section["width"] / (2 * section["iy"]))
+        if self._spans.loads:
+            around = self._spans.around_loads()
+            t = torch.cat([around, self._places.expand(-1, *around.shape[1:])])
+            stresses = [self._spans.at(part, t) * scale for part, scale in enumerate(scales)]
+            return self._by_member(self._outermost(stresses).amax(0))
+        parts = [own.times(scale) for own, scale in zip(self._spans.diagrams, scales, strict=True)]
         at_start = self._outermost([part.start for part in parts])
         largest = torch.maximum(at_start, self._outermost([part.end for part in parts]))
-        if self._spread is not None:  # or else the stress is convex along the member
+        if self._spans.spread is not None:  # or else the stress is convex along the member
             for t in self._candidates(parts):
                 largest = torch.maximum(largest, self._outermost([part.at(t) for part in parts]))
         return self._by_member(largest)
-
-    @functools.cached_property
-    def _axial(self) -> Diagram:
-        force = self._natural[0]
-        if self._spread is None:
-            return Diagram(force, force)
-        return Diagram(force + self._spread[0] / 2, force - self._spread[0] / 2)
-
-    @functools.cached_property
-    def _moments(self) -> list[Diagram]:
-        """About the local z, and in 3-D the local y."""
-        diagrams = []
-        for plane, sign in enumerate((1,) if self._is_plane else (1, -1)):
-            mean = self._natural[1 + 2 * plane]
-            tilt = self._natural[2 + 2 * plane]
-            sag = None
-            if self._spread is not None:
-                sag = self._spread[1 + plane] * (-sign / 8)
-                mean = torch.add(mean, sag, alpha=-2 / 3)  # the moment at a fixed end, qL²/12
-            diagrams.append(Diagram(mean - tilt, mean + tilt, sag))
-        return diagrams
 
     def _outermost(self, stresses: list[Tensor]) -> Tensor:
         """Of the axial stress and the bending stresses."""
@@ -156,8 +144,12 @@ class FrameState:
         like = self._natural[0]
         return torch.linspace(0, 1, STATIONS, dtype=like.dtype, device=like.device)
 
-    def _at_stations(self, diagram: Diagram) -> Tensor:
-        values = diagram.at(self._stations.reshape(-1, *[1] * diagram.start.dim()))
+    @property
+    def _places(self) -> Tensor:
+        """The stations, as [stations, 1, ...]."""
+        return self._stations.reshape(-1, *[1] * self._natural[0].dim())
+
+    def _at_stations(self, values: Tensor) -> Tensor:
         return values.movedim((0, 1), (-1, -2)).to(self._precision)
 
     def _by_member(self, values: Tensor) -> Tensor:

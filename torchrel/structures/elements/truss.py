@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -22,7 +22,15 @@ from torchrel.structures.tensors import common, common_factor, onto, precision_o
 class TrussState:
     """Results with the samples, or the load patterns, first. Tension is positive."""
 
-    def __init__(self, solved: Solved, area: Tensor, dims: int, precision: torch.dtype) -> None:
+    def __init__(
+        self,
+        solved: Solved,
+        reactions: Callable[[], Tensor],
+        area: Tensor,
+        dims: int,
+        precision: torch.dtype,
+    ) -> None:
+        self._reactions = reactions
         self._solved = solved
         self._area = area
         self._dims = dims
@@ -39,10 +47,17 @@ class TrussState:
         by_node = torch.unflatten(self._solved.displacements(), -1, (-1, self._dims))
         return by_node.to(self._precision)
 
+    @functools.cached_property
+    def reaction(self) -> Tensor:
+        """The forces of the supports and the springs on the nodes, [..., nodes, directions]."""
+        return self._reactions().to(self._precision)
+
 
 @strict
 class Truss(Bars):
     """`members` are pairs of nodes. A mechanism is refused, by node and direction.
+
+    `springs` hold nodes to the ground: `{node: (kx, ky)}`.
 
     Attributes:
         lengths: of the members.
@@ -51,9 +66,15 @@ class Truss(Bars):
     _is_from_tables = False
 
     def __init__(
-        self, nodes: Any, members: Any, supports: Mapping[Any, str], *, solver: str = "auto"
+        self,
+        nodes: Any,
+        members: Any,
+        supports: Mapping[Any, str],
+        *,
+        springs: Any = None,
+        solver: str = "auto",
     ) -> None:
-        super().__init__(nodes, members, supports, solver=solver)
+        super().__init__(nodes, members, supports, springs=springs, solver=solver)
 
     @classmethod
     @strict
@@ -111,7 +132,20 @@ class Truss(Bars):
         return torch.cat([-along, along], -1)[..., None, :]
 
     @strict
-    def solve(self, *, area: Any, modulus: Any, loads: Any, nodes: Any = None) -> TrussState:
+    def solve(
+        self,
+        *,
+        area: Any,
+        modulus: Any,
+        loads: Any = None,
+        nodes: Any = None,
+        weight: Any = None,
+        temperature: Any = None,
+        expansion: Any = None,
+        misfit: Any = None,
+        settlement: Any = None,
+        springs: Any = None,
+    ) -> TrussState:
         """Differentiable in every argument, and batched over their leading axes.
 
         Args:
@@ -119,12 +153,21 @@ class Truss(Bars):
             loads: `{node: (Fx, Fy)}`, a list of such patterns, or a tensor [..., nodes,
                 directions].
             nodes: coordinates [..., nodes, directions] that replace the truss's own.
+            weight: the force on each unit of volume, such as (0, -78.5e3).
+            temperature: each member's rise, with its `expansion` for each degree.
+            misfit: by how much each member was made too long. These three are numbers, tensors
+                [..., members], or dicts by member.
+            settlement: the movements of supports, `{node: (dx, dy)}`.
+            springs: other stiffnesses for the truss's own springs.
         """
         area = self._property(area, "area")
         modulus = self._property(modulus, "modulus")
-        forces = Loads.parse(self, loads)
+        forces = Loads.parse(self, {} if loads is None else loads)
+        imposed = self._imposed(temperature, expansion, misfit, settlement)
+        body = self._weight(weight)
         moved = self._moved_nodes(nodes)
-        given = [area, modulus, forces.values, *([] if moved is None else [moved])]
+        given = [area, modulus, forces.values, *imposed.tensors]
+        given += [part for part in (moved, body) if part is not None]
         like = common(*given)
         area = onto(area, like)
         moved = None if moved is None else onto(moved, like)
@@ -134,8 +177,30 @@ class Truss(Bars):
         if area_factor is not None:
             factor = area_factor if factor is None else factor * area_factor
         lengths = self._lengths.on(like) if moved is None else self.geometry(moved)[0]
-        solved = self._solve(own_area * (own_modulus / lengths), factor, forces.onto(like), moved)
-        return TrussState(solved, area, self.nodes.shape[1], precision_of(*given))
+        stiffness = own_area * (own_modulus / lengths)
+        forces = forces.onto(like)
+        if body is not None:
+            halves = (area * lengths / 2)[..., None] * onto(body, like)
+            forces = forces + Loads.on_all(self._onto_nodes(torch.cat([halves, halves], -1)))
+
+        def local() -> Tensor:
+            return self.deformations(onto(self.nodes, like) if moved is None else moved)
+
+        if imposed.tensors:
+            whole = stiffness if factor is None else stiffness * factor[..., None]
+            held = whole[..., None] * imposed.restrained(
+                local(), lengths, self._element_dofs.on(like)
+            )
+            freed = Loads.on_all(-self._onto_nodes((held[..., None] * local()).sum(-2)))
+            solved = self._solve(stiffness, factor, forces + freed, moved, springs)
+            solved = imposed.moved(solved, solved.forces + held[..., 0])
+        else:
+            solved = self._solve(stiffness, factor, forces, moved, springs)
+
+        def reactions() -> Tensor:
+            return self._reactions(local(), solved.forces[..., None], forces)
+
+        return TrussState(solved, reactions, area, self.nodes.shape[1], precision_of(*given))
 
     @strict
     def frequencies(

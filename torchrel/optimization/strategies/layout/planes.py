@@ -25,7 +25,7 @@ from torchrel.analysis.first_order.surfaces import (
 from torchrel.engine.altered import Smoothed
 from torchrel.engine.instance import Instance
 from torchrel.optimization.run import Run
-from torchrel.optimization.slacks import target_beta
+from torchrel.optimization.slacks import highest_beta
 from torchrel.optimization.strategies.ria import first_order_slacks
 from torchrel.probability.special import TINY
 
@@ -55,7 +55,7 @@ class Planes:
     def __init__(self, run: Run, is_single_loop: bool) -> None:
         self._run = run
         self._is_single_loop = is_single_loop
-        self._radius = max(map(target_beta, run.goals.limits)) + _BEYOND_TARGET
+        self._radius = highest_beta(run.goals) + _BEYOND_TARGET
         self._instance: Instance
         """At the last design that was tried, like the next."""
         self._latest: Points
@@ -80,7 +80,19 @@ class Planes:
         self._look_around(instance)
 
     def slacks(self, instance: Instance) -> Tensor:
-        run = self._run
+        linear = self._linearized(instance)
+        if linear is None:
+            return self._run.study.tensor([-np.inf] * len(self._run.goals.limits))
+        return first_order_slacks(self._run, linear)
+
+    def probabilities(self, instance: Instance) -> Tensor:
+        linear = self._linearized(instance)
+        if linear is None:
+            return self._run.study.tensor([np.nan] * len(self._run.goals))
+        return linear.probabilities(self._run.goals)
+
+    def _linearized(self, instance: Instance) -> Linearized | None:
+        """None where the model is undefined."""
         planes = self._planes
         modes = planes.modes.astype(np.intp)
         surfaces = self._surfaces(instance)
@@ -94,12 +106,11 @@ class Planes:
         self._latest = points
         self._instance = instance
         if np.isnan(points.g).any() or not np.isfinite(points.gradient).all():
-            return g.new_full((len(run.goals.limits),), -np.inf)
+            return None
         rate = surfaces.tensor(np.where(points.slope > 0, 1 / points.slope.clip(TINY), 0.0))
         beta = surfaces.tensor(points.beta.clip(-HORIZON, HORIZON)) + rate * (g - g.detach())
         alpha = in_joint_space(instance, surfaces.tensor(points.alpha), modes)
-        linear = Linearized(modes.tolist(), beta, alpha)
-        return first_order_slacks(run, linear)
+        return Linearized(modes.tolist(), beta, alpha)
 
     def _toward(self, points: Points) -> Array:
         """The step of Rackwitz and Fiessler, kept within reach of the targets."""

@@ -69,7 +69,7 @@ class _Search:
         self._own = own
         self._is_mesh = len(run.space) > MANY_VARIABLES
         self._planes = Planes(run, is_single_loop=self._is_mesh)
-        self._cloud = Cloud(run) if suits_cloud(run) else None
+        self._cloud = Cloud.wide(run) if suits_cloud(run) else None
         if self._planes.are_too_many:
             self._take_cloud()
 
@@ -103,7 +103,7 @@ class _Search:
                 own.z,
                 recorded=True,
                 on_iterate=self._stepped,
-                drifting=len(run.goals.limits) if self._is_mesh else 0,
+                drifting=len(run.goals.limits) if self._is_mesh else None,
                 is_near=own.is_near,
             )
         own.z = run.accept(solution)

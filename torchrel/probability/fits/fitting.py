@@ -14,9 +14,10 @@ from torchrel.checks import between, finite_tensor, one_of, strict, unmasked
 from torchrel.display import Printable, Table, number
 from torchrel.errors import ArgumentError, InputError
 from torchrel.files.storage import Storable
-from torchrel.files.tables import DataTable
-from torchrel.probability.basis import normal_basis, weibull_basis
+from torchrel.files.tables import DataTable, plain_name
 from torchrel.probability.families import Gumbel, LogNormal, Normal, Weibull
+from torchrel.probability.fits.basis import normal_basis, weibull_basis
+from torchrel.probability.fits.censoring import checked_sides, most_likely, read_sides
 from torchrel.probability.marginal import Marginal
 from torchrel.probability.numerical import Gamma
 
@@ -72,6 +73,8 @@ class Fit(Printable, Storable):
     a_basis: float
     b_basis: float
     notes: tuple[str, ...] = ()
+    censored: Tensor | None = None
+    """For each of the `values`: 1 if the true one is larger, -1 if it is smaller, or else 0."""
 
     @property
     def best(self) -> Marginal:
@@ -83,7 +86,7 @@ class Fit(Printable, Storable):
                 c.family,
                 ", ".join(f"{key}={number(value)}" for key, value in c.parameters.items()),
                 f"{c.aic - self.candidates[0].aic:.2f}",
-                f"{c.anderson_darling:.3f}",
+                "-" if self.censored is not None else f"{c.anderson_darling:.3f}",
                 number(c.a_basis),
                 number(c.b_basis),
             ]
@@ -119,6 +122,7 @@ def fit(
     column: str | None = None,
     *,
     families: Sequence[str] = tuple(FAMILIES),
+    censored: Any = None,
     pf: float | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
@@ -128,23 +132,28 @@ def fit(
 
     Args:
         column: of the file; it may be left out if only one holds numbers.
+        censored: which values are only bounds: true or 1 for a run-out, whose true value is larger,
+            and -1 where it is smaller. For a file, the name of a column of those.
         pf: a target to compare the candidates at, with a warning if it lies far beyond the data.
         sheet, decimal, encoding: for a file that leaves them in doubt.
     """
     notes: list[str] = []
     rows = None
     if isinstance(data, str | os.PathLike):
-        table = DataTable(
-            data, [column] if column else [], sheet=sheet, decimal=decimal, encoding=encoding
-        )
-        if column is None and len(table.numeric_columns) != 1:
-            raise InputError(
-                f"{data} has the numeric columns {table.numeric_columns}; name one with column"
-            )
-        column = column or table.numeric_columns[0]
+        flags = censored if isinstance(censored, str) else None
+        wanted = [name for name in (column, flags) if name]
+        table = DataTable(data, wanted, sheet=sheet, decimal=decimal, encoding=encoding)
+        numeric = [
+            k for k in table.numeric_columns if not flags or plain_name(k) != plain_name(flags)
+        ]
+        if column is None and len(numeric) != 1:
+            raise InputError(f"{data} has the numeric columns {numeric}; name one with column")
+        column = column or numeric[0]
         data = table.numbers(column, ragged=True)
         notes = table.notes
         rows = table.row_numbers
+        if flags:
+            censored = read_sides(table, flags)[: len(data)]
     elif any(option is not None for option in (sheet, decimal, encoding)):
         raise ArgumentError("sheet=, decimal= and encoding= go with a file")
     elif np.ma.is_masked(data):
@@ -154,6 +163,7 @@ def fit(
         raise InputError(
             f"a fit needs a flat list of at least three values that differ, not {values.size}"
         )
+    sides = checked_sides(censored, data, values)
     names = [
         one_of(name, "family", FAMILIES)
         for name in ([families] if isinstance(families, str) else families)
@@ -173,7 +183,12 @@ def fit(
         usable.remove("gamma")
         notes.append("Left out, as it is the normal at so small a scatter: gamma.")
     notes += _outliers(values, rows)
-    candidates = sorted((_candidate(name, values) for name in usable), key=lambda c: c.aic)
+    if sides is not None:
+        notes.append(
+            f"{np.count_nonzero(sides)} values are censored. Basis values and the Anderson-Darling "
+            "statistic need complete data, so none are given."
+        )
+    candidates = sorted((_candidate(name, values, sides) for name in usable), key=lambda c: c.aic)
     if len(candidates) > 1 and candidates[1].aic - candidates[0].aic < _TIED:
         notes.append(
             f"The data cannot tell {candidates[0].family} from {candidates[1].family}, whose "
@@ -193,15 +208,23 @@ def fit(
         name=column or "data",
         values=torch.from_numpy(np.sort(values)),
         candidates=tuple(candidates),
-        a_basis=normal_basis(values, _A),
-        b_basis=normal_basis(values, _B),
+        censored=None
+        if sides is None
+        else torch.from_numpy(sides[np.argsort(values, stable=True)]),
+        a_basis=normal_basis(values, _A) if sides is None else math.nan,
+        b_basis=normal_basis(values, _B) if sides is None else math.nan,
         notes=tuple(notes),
     )
 
 
-def _candidate(family: str, values: np.ndarray) -> Candidate:
+def _candidate(family: str, values: np.ndarray, sides: np.ndarray | None) -> Candidate:
     parameters = _estimate(family, values)
     count = len(values)
+    if sides is not None:
+        parameters, log_likelihood = most_likely(FAMILIES[family], parameters, values, sides)
+        unknown = dict.fromkeys(("anderson_darling", "a_basis", "b_basis"), math.nan)
+        aic = 4 - 2 * log_likelihood
+        return Candidate(family=family, parameters=parameters, count=count, aic=aic, **unknown)
     marginal = FAMILIES[family](**parameters)
     ordered = torch.from_numpy(np.sort(values))
     log_p, log_q = (part.numpy() for part in marginal.tails(ordered))

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+import torch
+from known import U
+from practice import degrading, yearly_loads
+from scipy import stats
+
+import torchrel as tr
+
+
+def within(curve, exact, errors=4.5):
+    return (np.abs(curve.pf.numpy() - exact) <= errors * curve.stderr.numpy()).all()
+
+
+def test_the_degrading_resistance(tmp_path):
+    found = tr.analyze(degrading())
+    life = found.life
+    assert life.times.tolist() == list(range(51)) and life.cumulative.pf[-1] == pytest.approx(
+        found.pf
+    )
+    assert within(life.cumulative[[0, -1]], [3.018e-4, 1.583e-2])
+    assert "Service life" in tr.report.write(found, tmp_path, degrading()).read_text()
+    assert torch.equal(tr.load(tmp_path / "result.json").life.rate.pf, life.rate.pf)
+
+
+@pytest.mark.parametrize("method", ["auto", "mc", "importance", "subset"])
+def test_both_curves_against_quadrature(method):
+    problem, exact = yearly_loads(8)
+    life = tr.analyze(problem, method, design={"a": 2.3}, rel_error=0.05).life
+    so_far = exact(2.3)
+    rates = np.r_[so_far[1], np.diff(so_far[1:]) / (1 - so_far[1:-1])]
+    assert within(life.cumulative, so_far) and within(life.rate, rates)
+
+
+def test_the_parts_of_a_system_may_fail_at_different_times():
+    problem = tr.Problem(
+        random={
+            "a": tr.Normal(mean=[0.0] * 5, std=1),
+            "b": tr.Normal(mean=[0.0] * 5, std=1),
+            "c": U,
+        },
+        limit_state=lambda a, b, c: {"a": 1.5 - a, "b": 1.5 - b, "always": 1 - c},
+        system=tr.Parallel(),
+        times=[0, 0.5, 1, 2, 4],
+    )
+    life = tr.analyze(problem).life
+    each = 1 - stats.norm.cdf(1.5) ** np.array([1, 3, 4, 5])
+    assert life.times.tolist() == [0, 1, 2, 4] and within(
+        life.cumulative, each**2 * stats.norm.sf(1)
+    )
+
+
+@pytest.mark.parametrize("on", ["system", "year"])
+def test_a_target_on_the_span_or_on_the_worst_year(on):
+    problem, exact = yearly_loads(8)
+    best = tr.optimize(problem.replace(targets=tr.Target(pf=1e-3, on=on)))
+    so_far = exact(best.design["a"].item())
+    true = so_far[-1] if on == "system" else max(so_far[1], np.diff(so_far).max())
+    assert best.check.met and 0.92e-3 < true < 1.03e-3
+
+
+def test_with_no_samples_there_are_no_curves():
+    problem = degrading(11).replace(targets=tr.Target(pf=0.1, on="year"))
+    for found in (tr.analyze(problem, "form"), tr.analyze(problem, max_evaluations=5000)):
+        assert found.life is None and found.met is None and "no curves" in " ".join(found.notes)
+    with pytest.raises(tr.InputError, match="times="):
+        tr.report.plot_life(found)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"times": [0, 2, 1]}, "rising list"),
+        ({"times": range(7)}, "the 7 times on the last axis"),
+        ({"targets": tr.Target(like="deterministic", on="year")}, "needs pf="),
+    ],
+)
+def test_bad_input(changes, words):
+    with pytest.raises(tr.TorchrelError, match=words):
+        tr.analyze(degrading().replace(**changes))

@@ -1,0 +1,1 @@
+"""What drives a design's risk, and so what to do next."""

@@ -1,0 +1,1 @@
+"""Designs that choose from a list or a catalogue."""
