@@ -82,9 +82,7 @@ def judge(spread):
     cases += [(over_time, barrier) for barrier in practice.FIRST_PASSAGE]
     passed = all(spread(_run, [(case,) for case in cases]))
     exact, sound = np.sum(spread(enumerated, [(seed,) for seed in range(1, 11)]), 0)
-    print(
-        f"of ten random problems, {exact} end on the enumerated optimum and {sound} meet their target"
-    )
+    print(f"of ten random problems, {exact} end on the enumerated optimum, and {sound} are sound")
     own, *swept = spread(priced_tower, [(None,), (3.0,), (3.2,), (3.4,), (2.8,)])
     return passed and exact >= 9 and sound == 10 and own <= min(swept)
 

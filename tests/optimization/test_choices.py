@@ -25,7 +25,7 @@ def test_the_tower_with_no_uncertainty():
 
 def test_the_optimum_that_enumeration_finds(tmp_path):
     def stop(task, done, total):
-        if task == "combinations":
+        if task == "combinations" and done:
             raise KeyboardInterrupt
 
     problem, _, enumerated = random_choices(0)
@@ -68,7 +68,7 @@ def test_rows_of_a_table(form, tmp_path):
     best = tr.optimize(beams(table, seen))
     # The least moduli are 62.5 and 162.6 for the target, and 84 and 219 for the factor.
     assert best.rows["beam"] == ["IPE 140", "IPE 220"] and best.baseline.cost == 23.9 + 33.4
-    assert seen <= {row[1:] for row in rows} and "IPE 220" in str(best)
+    assert seen <= {tuple(row[1:]) for row in rows} and "IPE 220" in str(best)
     tr.report.write(best, tmp_path / "out", beams(table))
     assert tr.load(tmp_path / "out" / "result.json").rows == best.rows
     assert tr.analyze(beams(table), design={"beam": best.rows["beam"]}).met
@@ -85,8 +85,10 @@ def test_choices_beside_a_continuous_variable():
         targets=tr.Target(beta=3),
     )
     best = tr.optimize(problem)
-    assert best.design["b"] == 2.5 and best.success
-    assert best.design["h"].item() == pytest.approx((np.exp(3.6) / 2.5) ** 0.5, rel=2e-3)
+    depths = {b: (np.exp(3.6) / b) ** 0.5 for b in widths}
+    b = min((b for b in widths if depths[b] <= 3 * b), key=lambda b: problem.cost(b, depths[b]))
+    assert best.design["b"] == b and best.success
+    assert best.design["h"].item() == pytest.approx(depths[b], rel=2e-3)
 
 
 def test_a_choice_that_is_a_place_in_the_models_own_list():

@@ -214,7 +214,11 @@ class Evaluator:
 
     def _responses(self, at: AtDesign, x: Sample, count: int) -> Tensor:
         assert self._layout is not None
-        return self._signed(self._layout.stack(self._outputs(at, x), count))
+        responses = self._signed(self._layout.stack(self._outputs(at, x), count))
+        for name, value in x.items():
+            if value.requires_grad and not self._statement.model.takes(name):
+                responses = responses + value[:0].sum()  # so that its gradient is 0, and not absent
+        return responses
 
     def _signed(self, outputs: Tensor) -> Tensor:
         return outputs if self._statement.separates else -outputs

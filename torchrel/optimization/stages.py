@@ -1,5 +1,6 @@
 """The order of an optimization: a sound start, the strategy's search, and then any choices."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,7 @@ from torchrel.errors import ConvergenceError, GradientError, InputError
 from torchrel.optimization.choices.limits import Factored, Limits, Targets
 from torchrel.optimization.choices.search import ChoiceSearch
 from torchrel.optimization.drivers.program import MANY_VARIABLES
-from torchrel.optimization.run import Run, Strategy
+from torchrel.optimization.run import Run, Strategy, StuckError
 from torchrel.optimization.strategies.assessor import AssessingStrategy, baseline_probabilities
 from torchrel.optimization.strategies.deterministic import (
     holds_at_means,
@@ -78,9 +79,12 @@ def _with_choices(run: Run, strategy: Strategy, suffix: str, z: Array) -> Array:
             is_relaxed = True
         except GradientError:  # as where the choice is a place in the model's own list
             run.note("The model has no slopes between the choices, so nothing was relaxed.")
+        except StuckError:  # as where the model steps between them
+            run.note("The relaxed problem could not be solved, so only the choices were tried.")
+    relaxed_cost = math.inf
     if is_relaxed:
         with torch.no_grad():
-            run.state.relaxed_cost = run.instance(z).cost().item()
+            run.state.relaxed_cost = relaxed_cost = run.instance(z).cost().item()
     else:
         run.study.stage = run.study.statement.stages[-1]
         run.final = True
@@ -93,7 +97,9 @@ def _with_choices(run: Run, strategy: Strategy, suffix: str, z: Array) -> Array:
         limits = Targets(run, _sampler_of(strategy)) if run.goals.limits else Limits()
     choices = ChoiceSearch(run, limits, f"choices{suffix}")
     z = strategy.among_choices(run, choices.best_from, z)
-    if not is_relaxed:
+    with torch.no_grad():
+        is_bound = relaxed_cost <= run.instance(z).cost().item()
+    if not is_bound:
         run.state.relaxed_cost = choices.relaxed_cost(z)
     if not strategy.needs_targets:
         run.state.baseline = z if run.study.statement.has_factors else None

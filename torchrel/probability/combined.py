@@ -170,7 +170,28 @@ class Mixture(Marginal):
         return x
 
     def inverse_tails(self, log_p: Tensor, log_q: Tensor) -> Tensor:
+        has_gradient = torch.is_grad_enabled() and (log_p.requires_grad or self._needs_gradient)
+        if len(self._components) == len(self._atoms) + 1 and not has_gradient:
+            return self._inverse_beside_atoms(log_p, log_q)
         return self._on_atoms(super().inverse_tails(log_p, log_q))
+
+    def _inverse_beside_atoms(self, log_p: Tensor, log_q: Tensor) -> Tensor:
+        """With one continuous part: the least x, at or past any atom, at which F reaches p."""
+        parts = list(zip(self._components, self._weights, strict=True))
+        ((spread, weight),) = [pair for pair in parts if not isinstance(pair[0], Constant)]
+        atoms = [(part.value, share) for part, share in parts if isinstance(part, Constant)]
+        zero = torch.zeros_like(weight)
+        least = torch.full_like(log_p, math.inf)
+        for start in [zero - math.inf, *self._atoms]:
+            below = sum((share * (value <= start) for value, share in atoms), zero)
+            above = sum((share * (value > start) for value, share in atoms), zero)
+            own_p = _less(log_p, below) - weight.clamp(min=TINY).log()
+            own_q = _less(log_q, above) - weight.clamp(min=TINY).log()
+            x = spread.inverse_tails(own_p.clamp(max=0), own_q.clamp(max=0))
+            x = torch.where((own_p == -math.inf) & (below > 0), start, x)
+            x = torch.where((own_q == -math.inf) & (above > 0), math.inf, x)
+            least = torch.minimum(least, torch.maximum(x, start))
+        return least
 
     def scored(self, u: Tensor) -> tuple[Tensor, Tensor | None]:
         if not self._needs_gradient:
@@ -185,3 +206,8 @@ class Mixture(Marginal):
 def _ends(marginal: Marginal) -> tuple[Tensor, ...]:
     ends = (marginal.value,) * 2 if isinstance(marginal, Constant) else marginal.support
     return tuple(real_tensor(end, "the support") for end in ends)
+
+
+def _less(log_p: Tensor, share: Tensor) -> Tensor:
+    """ln(p - share), or -∞ if nothing is left."""
+    return torch.where(share > 0, (log_p.exp() - share).clamp(min=0).log(), log_p)

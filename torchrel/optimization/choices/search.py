@@ -91,8 +91,8 @@ class ChoiceSearch:
             if is_sound and self._is_recorded:
                 self._run.record(trial.z, trial.cost)
             else:
-                self._run.study.progress("combinations", len(own.seen), None)
                 self._run.save()
+            self._run.study.progress("combinations", len(own.seen), None)
         own.is_done = True
 
     def _next(self, own: _Walk, z: Array) -> Array | None:
