@@ -34,7 +34,7 @@ OPENING = """# Gallery
 Each layout is solved by `tr.optimize(problem())` with no settings, for β = 3, which is a Pf of
 1.35e-3. The Pf is that of the check, on fresh samples. Grey is the share of the elements that end
 between 0.1 and 0.9. The times include the check, on the [two cores](performance.md) of the
-benchmarks. [Structures](structures.md) explains the parts, and `scripts/gallery` writes this page.
+benchmarks. [Topology optimization](topology.md) explains the parts, and `scripts/gallery` writes this page.
 
 To run one, use `scripts/run optimize examples/topology/inverter.py --out inverter`.
 """
@@ -44,7 +44,7 @@ def draw(problem, result, name):
     path = PAGE.parent / "gallery" / f"{name}.png"
     path.parent.mkdir(exist_ok=True)
     path.write_bytes(png(lambda ax: tr.report.plot_structure(problem, result, ax=ax), (6.5, 4.0)))
-    Image.open(path).convert("RGB").quantize(64).save(path, optimize=True)
+    Image.open(path).convert("RGB").quantize(256, Image.Quantize.FASTOCTREE).save(path, optimize=True)
     return f"gallery/{name}.png"
 
 

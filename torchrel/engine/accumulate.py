@@ -5,6 +5,7 @@ Any other gradient is found on demand, by drawing the same chunks again.
 """
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,11 +14,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrel.engine.fusion import Fused
 from torchrel.engine.study import Study
 from torchrel.engine.upstream import UpstreamFinder, as_independent
 from torchrel.errors import GradientError
 from torchrel.model.counts import AllowanceSpentError
 from torchrel.probability.streams import REPLICATES
+
+_PARTS_OF_A_ROUND = 8  # at least, on a GPU, whose large chunks would leave other GPUs idle
+_LEAST_GPU_CHUNK = 2**16  # below which launching the kernels takes longer than running them
 
 Chunk = tuple[int, int]
 """The number of its first sample, and how many it has."""
@@ -39,6 +44,18 @@ class Kernel:
 
     def __call__(self, chunk: Chunk, replicate: int | None = None) -> ChunkSums:
         """The sums over a chunk. If a `replicate` is named, only its column need be right."""
+        raise NotImplementedError
+
+    def fuses(self, count: int) -> bool:
+        """Whether a round of so many samples is to be compiled, by way of the next two."""
+        return False
+
+    def source(self, chunk: Chunk) -> Tensor:
+        """What tells this chunk from another of its size."""
+        raise NotImplementedError
+
+    def from_source(self, source: Tensor, count: int) -> tuple[ChunkSums, Tensor]:
+        """The sums, and some numbers that every sample affects, by which to check a graph."""
         raise NotImplementedError
 
 
@@ -78,6 +95,8 @@ class Accumulator:
         self._rounds: list[int] = [0]
         self._upstream: list[Tensor] = []
         self._is_any_unreached = False
+        self._fused: Fused | None = None
+        self._form: _Totals
         _keep_freed_memory()
 
     @property
@@ -95,15 +114,26 @@ class Accumulator:
             fresh.extend(count)
         return fresh
 
+    @property
+    def is_fused(self) -> bool:
+        return self._fused is not None and self._fused.is_running
+
     def chunks(self) -> Iterator[Chunk]:
+        return (chunk for chunk, _ in self._all_dealt())
+
+    def _all_dealt(self) -> Iterator[tuple[Chunk, bool]]:
         for begin, end in itertools.pairwise(self._rounds):
-            yield from self._between(begin, end)
+            yield from self._dealt(begin, end)
 
-    def _between(self, begin: int, end: int) -> Iterator[Chunk]:
-        return ((at, min(self._size, end - at)) for at in range(begin, end, self._size))
-
-    def _is_mine(self, chunk: Chunk) -> bool:
-        return chunk[0] // self._size % self.study.ranks.size == self.study.ranks.rank
+    def _dealt(self, begin: int, end: int) -> Iterator[tuple[Chunk, bool]]:
+        """A round's chunks, each with whether it is this rank's. Ranks do not change the chunks."""
+        size = self._size
+        if self.study.device.type != "cpu":
+            share = 1 << max(((end - begin) // _PARTS_OF_A_ROUND).bit_length() - 1, 0)
+            size = min(size, max(share, _LEAST_GPU_CHUNK))
+        ranks = self.study.ranks
+        for at in range(begin, end, size):
+            yield (at, min(size, end - at)), at // size % ranks.size == ranks.rank
 
     def extend(self, count: int) -> None:
         """Go on to `count` samples in all. If that fails, the sums stay as they were."""
@@ -133,31 +163,46 @@ class Accumulator:
     def _own_share(self, count: int) -> _Totals:
         """This rank's part of the samples up to `count`."""
         total = None
-        for chunk in self._between(self.count, count):
+        fuses = self.kernel.fuses(count - self.count)
+        for chunk, is_mine in self._dealt(self.count, count):
             if chunk[0] == 0:
-                part = self._first(chunk)
-            elif self._is_mine(chunk):
+                part = self._first(chunk, is_mine)
+            elif is_mine:
                 with torch.set_grad_enabled(self._sums_gradients):
-                    part = self._with_jacobian(self.kernel(chunk))
+                    part = self._later(chunk, fuses)
             else:
                 continue
             total = part if total is None else total + part
             self.study.progress("samples", sum(chunk), count)
         return self._totals.zero() if total is None else total
 
+    def _later(self, chunk: Chunk, fuses: bool) -> _Totals:
+        """Only whole chunks are compiled, so that one graph serves any number of samples."""
+        compiling = self.study.evaluator.compiling
+        if not fuses or chunk[1] < self._size or compiling.failure:
+            return self._with_jacobian(self.kernel(chunk))
+        if self._fused is None:
+            spend = functools.partial(self.study.counts.spend, self._size)
+            self._fused = Fused(self._flat, spend, compiling, self.study.evaluator.is_single)
+        return self._form.like(self._fused(self.kernel.source(chunk))[:-1])
+
+    def _flat(self, source: Tensor) -> list[Tensor]:
+        sums, witness = self.kernel.from_source(source, self._size)
+        return [*self._with_jacobian(sums).flat(), witness]
+
     @property
     def _sums_gradients(self) -> bool:
         return bool(self._upstream and self._with_gradient) and self.kernel.no_gradient is None
 
-    def _first(self, chunk: Chunk) -> _Totals:
+    def _first(self, chunk: Chunk, is_mine: bool) -> _Totals:
         """Every rank runs the first chunk, to learn the shapes and the upstream tensors."""
         before = self.study.counts.evaluations
         finder = UpstreamFinder() if torch.is_grad_enabled() else None
         with finder or contextlib.nullcontext():
             result = self.kernel(chunk)
         self._upstream = finder.found() if finder else []
-        totals = self._with_jacobian(result)
-        if self._is_mine(chunk):
+        self._form = totals = self._with_jacobian(result)
+        if is_mine:
             return totals
         self.study.counts.evaluations = before
         return totals.zero()
@@ -229,7 +274,7 @@ class Accumulator:
 
         def work() -> list[Tensor]:
             grads = [torch.zeros_like(tensor) for tensor in self._upstream]
-            for chunk in filter(self._is_mine, self.chunks()):
+            for chunk in (chunk for chunk, is_mine in self._all_dealt() if is_mine):
                 with torch.enable_grad():
                     pulled = self._pull(self.kernel(chunk, replicate).sums, cotangent)
                 grads = [a + b for a, b in zip(grads, pulled, strict=True)]

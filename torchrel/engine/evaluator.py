@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchrel.checks import irregular, is_in_vmap, real_tensor
 from torchrel.engine.effort import CHEAP, DEAR
+from torchrel.engine.fusion import Compiling
 from torchrel.engine.inputs import Inputs
 from torchrel.engine.outputs import Layout, discover, named_tensors
 from torchrel.errors import ModelError, PrecisionError
@@ -66,7 +67,7 @@ class Evaluator:
         self.effort = DEAR if self.is_dear else CHEAP
         self.takes_differences = statement.is_outside
         self.gives_gradients = statement.outside is None or statement.outside.gives_gradients
-        self.compile_failure: str | None = None
+        self.compiling = Compiling()
         self.first_run: tuple[dict[str, Any], Tensor] | None = None
         """Of a dear outside model: the inputs and the responses that showed its modes."""
 
@@ -92,6 +93,12 @@ class Evaluator:
         if outside is None:
             return self.effort.probe_samples + _SINGLE_PROBES
         return outside.uncounted_runs
+
+    @property
+    def is_single(self) -> bool:
+        """Whether the model works in single precision."""
+        assert self._layout is not None
+        return self._dtype != torch.float64 or self._layout.footprint.is_single
 
     @functools.cached_property
     def workers(self) -> int:
@@ -140,19 +147,18 @@ class Evaluator:
             self.first_run = ({**at.known, **x}, self._signed(layout.stack(shown[0], 1)))
         return layout
 
-    def respond(self, at: AtDesign, x: Sample, count: int, compiled: bool = False) -> Tensor:
-        """For `count` samples, through `torch.compile` if `compiled`. NaN is passed on."""
+    def respond(self, at: AtDesign, x: Sample, count: int) -> Tensor:
+        """For `count` samples. NaN is passed on."""
         self.layout(lambda: at)
         if self.takes_differences:  # which counts and splits its own runs, differences too
             return self._responses(at, x, count)
         self.counts.spend(count)
-        run = self._compiled_responses if compiled else self._responses
         size = self.counts.chunk or self._most_at_once
         if count <= size:
-            return run(at, x, count)
+            return self._responses(at, x, count)
         size = int(size)
         parts = [
-            run(at, _part(x, slice(first, first + size)), min(size, count - first))
+            self._responses(at, _part(x, slice(first, first + size)), min(size, count - first))
             for first in range(0, count, size)
         ]
         return torch.cat(parts, 1)
@@ -222,19 +228,6 @@ class Evaluator:
 
     def _signed(self, outputs: Tensor) -> Tensor:
         return outputs if self._statement.separates else -outputs
-
-    @functools.cached_property
-    def _compiled(self) -> Callable[[AtDesign, Sample, int], Tensor]:
-        """The model alone: compiled inverse CDFs are several times slower than torch's own."""
-        return torch.compile(self._responses, dynamic=False)
-
-    def _compiled_responses(self, at: AtDesign, x: Sample, count: int) -> Tensor:
-        if self.compile_failure is None:
-            try:
-                return self._compiled(at, x, count)
-            except Exception as error:
-                self.compile_failure = str(error).strip().partition("\n")[0][:120]
-        return self._responses(at, x, count)
 
     def worst_so_far(self, at: AtDesign, x: Sample, count: int) -> Tensor:
         """The largest responses up to the end of each year, [modes, ends, count]."""

@@ -169,8 +169,8 @@ class Instance:
     @property
     def is_rough(self) -> bool:
         """Whether differences or single precision limit how far a search can be driven."""
-        is_single = self.study.dtype != torch.float64 or self.modes.footprint.is_single
-        return self.evaluator.takes_differences or is_single
+        _ = self.modes  # the trial that shows them also shows the precision
+        return self.evaluator.takes_differences or self.evaluator.is_single
 
     @property
     def is_slow(self) -> bool:
@@ -186,9 +186,9 @@ class Instance:
         """For the subclasses that scale or shift the model's responses."""
         return response
 
-    def respond(self, x: Sample, count: int, compiled: bool = False) -> Tensor:
+    def respond(self, x: Sample, count: int) -> Tensor:
         """The responses [modes, count] to the inputs `x`; for a limit state, -g."""
-        return self._altered(self.evaluator.respond(self._at_design(), x, count, compiled))
+        return self._altered(self.evaluator.respond(self._at_design(), x, count))
 
     def respond_far_out(self, x: Sample, count: int) -> Tensor:
         """`respond`, with NaN for the samples at which the model raises."""

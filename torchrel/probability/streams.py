@@ -24,6 +24,7 @@ _BITS = 52
 _DIGITS = 30  # of torch's direction numbers, which is enough for 2³⁰ points in a replicate
 _ONE = 0x3FF << _BITS  # the bits of 1.0
 _ALMOST_ONE = 1 - 2.0**-53
+_GAMMA = 0x9E3779B97F4A7C15  # 2⁶⁴ over the golden ratio
 
 
 def _bits(key: Key) -> np.random.SFC64:
@@ -53,6 +54,57 @@ class Stream:
     def points(self, start: int, count: int) -> Tensor:
         """`count` points from number `start` on, which is a multiple of `REPLICATES`."""
         raise NotImplementedError
+
+    def source(self, start: int, count: int) -> Tensor:
+        """The least that tells these points from others. A compiled graph begins with it."""
+        return self.points(start, count)
+
+    def from_source(self, source: Tensor, count: int) -> Tensor:
+        return source
+
+
+class CounterStream(Stream):
+    """Pseudo-random points that are a pure function of the key and their place, on any device.
+
+    Each dimension is a SplitMix64 generator (Steele, Lea and Flood 2014) with a seed of its own:
+    output i is a hash of seed + (i + 1) γ. Its top 52 bits give a point, so a normal reaches 8.2σ.
+    """
+
+    independent = True
+    depends_on_rounds = False
+
+    def __init__(self, dims: int, key: Key, device: torch.device) -> None:
+        super().__init__(dims, key, device)
+        seeds = np.random.SeedSequence(key[0], spawn_key=key[1:]).generate_state(dims, np.uint64)
+        self._seeds = torch.from_numpy(seeds.view(np.int64)).to(device)[:, None]
+
+    def points(self, start: int, count: int) -> Tensor:
+        return self.from_source(self.source(start, count), count)
+
+    def source(self, start: int, count: int) -> Tensor:
+        return self._seeds + _signed(start * _GAMMA)
+
+    def from_source(self, source: Tensor, count: int) -> Tensor:
+        top = _shifted(splitmix64(source, count), 64 - _BITS)
+        return top.to(torch.float64).add_(0.5).mul_(2.0**-_BITS).T
+
+
+def splitmix64(seeds: Tensor, count: int) -> Tensor:
+    """The first outputs [n, count] of the generators with these seeds [n, 1], as signed numbers."""
+    z = seeds + torch.arange(1, count + 1, device=seeds.device) * _signed(_GAMMA)
+    z = z.bitwise_xor_(_shifted(z, 30)).mul_(_signed(0xBF58476D1CE4E5B9))
+    z = z.bitwise_xor_(_shifted(z, 27)).mul_(_signed(0x94D049BB133111EB))
+    return z.bitwise_xor_(_shifted(z, 31))
+
+
+def _signed(number: int) -> int:
+    """The int64 with the same last 64 bits, since torch has no unsigned arithmetic."""
+    return (number + 2**63) % 2**64 - 2**63
+
+
+def _shifted(z: Tensor, places: int) -> Tensor:
+    """To the right, with zeros coming in."""
+    return (z >> places).bitwise_and_(2 ** (64 - places) - 1)
 
 
 class RandomStream(Stream):
@@ -163,9 +215,10 @@ class RowStream(RandomStream):
         return points
 
 
-POINTS = ("random", "lhs", "sobol")
+POINTS = ("random", "counter", "lhs", "sobol")
 STREAMS: dict[str, type[Stream]] = {
     "random": RandomStream,
+    "counter": CounterStream,
     "lhs": LatinStream,
     "sobol": SobolStream,
     "padded": PaddedStream,

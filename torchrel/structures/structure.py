@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from torchrel.checks import finite_tensor, suggest, unbatched
+from torchrel.devices import may_inspect
 from torchrel.errors import InputError
 from torchrel.structures.freedoms import TRANSLATIONS, Freedoms
 from torchrel.structures.loads import Loads
 from torchrel.structures.mesh import Mesh
 from torchrel.structures.solvers.stability import require_supported
-from torchrel.structures.tensors import Resident, as_given, may_inspect, onto
+from torchrel.structures.tensors import Resident, as_given, onto
 
 
 class Structure:

@@ -33,11 +33,6 @@ def onto(tensor: Tensor, like: Tensor) -> Tensor:
     return tensor.to(like, non_blocking=tensor.is_cpu and not like.is_cpu)
 
 
-def may_inspect(tensor: Tensor) -> bool:
-    """Whether an `if` on its values is free: it would wait for a GPU, or break a compiled graph."""
-    return tensor.is_cpu and not torch.compiler.is_compiling()
-
-
 def is_vmapped(*tensors: Tensor) -> bool:
     return any(unbatched(tensor).dim() > tensor.dim() for tensor in tensors)
 

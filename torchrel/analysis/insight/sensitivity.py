@@ -108,6 +108,9 @@ def sensitivities(
         errors = torch.full_like(central, torch.nan)
         if found.replicates is not None:
             each = torch.stack([slopes(own) for own in found.replicates[goal]])
+            # Each replicate has its own β too, and so its own density to divide by.
+            off = (found.replicates[goal] - pf).detach() / normal_log_pdf(beta).exp()
+            each = each - beta * off[:, None] * central
             errors = each.std(0) / len(each) ** 0.5
 
     parts = iter(torch.stack([central, errors]).split([leaf.numel() for leaf in leaves], 1))

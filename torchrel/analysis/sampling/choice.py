@@ -92,7 +92,7 @@ def _because(simulation: Simulation, reason: str, *more: str) -> Simulation:
 def _plain(instance: Instance, goals: Goals, request: Request) -> tuple[Simulation, bool]:
     """Sobol sampling for as long as it promises to be the cheapest way, and whether it was."""
     conditional = can_condition(instance, request.partly)
-    plan = Plan(conditional=conditional, points="sobol", key=request.key)
+    plan = Plan(conditional=conditional, points="sobol", key=request.key, compile=None)
     simulation = Simulation(Integrand(instance, goals, plan))
     rel_error = request.rel_error or 1.0
     most = min(request.most_plain, max(_PLAIN_VALUES // instance.width, EXPLORING), request.budget)
@@ -116,6 +116,7 @@ def _weighted(instance: Instance, goals: Goals, request: Request) -> tuple[Simul
     """Importance sampling, and what speaks against its result, if anything does."""
     rel_error = request.rel_error or 1.0
     first = instance.evaluator.effort.first_round
+    request = dataclasses.replace(request, compile=None)
     simulation, most = Importance().prepare(instance, goals, request)
     simulation.refine(rel_error, min(most, _WEIGHTED_TRIAL), first)
     if simulation.plan.proposal is None:

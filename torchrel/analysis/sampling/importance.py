@@ -118,8 +118,8 @@ class Importance(CountedSampler):
     def _simulation(
         self, instance: Instance, goals: Goals, plan: Plan, request: Request
     ) -> Simulation:
+        plan = plan.replace(compile=request.compile)
         simulation = Simulation(Integrand(instance, goals, plan), self.name)
-        simulation.integrand.compiles = request.compile
         if instance.capacities.has_samples:
             simulation.notes.append(DATA_NOTE)
         return simulation

@@ -30,6 +30,7 @@ _CPU_VALUES = 2**21  # in a chunk's arrays, which then stay near the processor
 _GPU_VALUES = 2**26  # enough to keep a GPU busy
 _SMALLEST_CHUNK = 256  # below which the cost of each call outweighs the arithmetic
 _MOST_VALUES = 2**22  # unless a mesh makes the arithmetic that long, and memory short
+_REPAYS_COMPILING = 2**30  # values in a round, which take about a minute uncompiled
 _LEAST_WIDTH = 16  # values in a sample, since even a short formula has its temporaries
 
 
@@ -48,6 +49,8 @@ class Plan:
     """The goals that a search found to be less probable than `REMOTE` times their targets."""
     meets_nan: bool = False
     """Whether the model is undefined at some of its samples, of negligible probability."""
+    compile: bool | None = False
+    """Whether to run its chunks as one compiled graph; None where a run is long enough to repay."""
 
     def replace(self, **changes: object) -> "Plan":
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
@@ -86,7 +89,6 @@ class Integrand(Kernel):
         coordinates = self.dims if plan.proposal is None else self.dims + 1
         self.stream = STREAMS[plan.points](coordinates, plan.key, instance.device)
         self.independent = self.stream.independent
-        self.compiles = False
         self.tolerates_nan = False
         """Whether a sample at which the model gives NaN counts as a failure of everything."""
         self._smoothed_step: SmoothedStep | None = None
@@ -115,7 +117,9 @@ class Integrand(Kernel):
         return len(self.plan.proposal or ()) > _FEW_REGIONS + 2 * len(self.goals.modes)
 
     def draw(self, chunk: Chunk) -> Draw:
-        points = self.stream.points(*chunk)
+        return self._draw_at(self.stream.points(*chunk))
+
+    def _draw_at(self, points: Tensor) -> Draw:
         proposal = self.plan.proposal
         if proposal is None:
             return Draw(points)
@@ -143,14 +147,28 @@ class Integrand(Kernel):
             weights = None if draw.weights is None else draw.weights[own]
             values, _ = self.values(Draw(draw.points[own], weights))
             return ChunkSums(values.sum(1, keepdim=True).expand(-1, REPLICATES), [])
-        # The whole chunks after the first have one shape, so they are compiled only once.
-        compiled = self.compiles and chunk[0] > 0 and chunk[1] == self.chunk_size
-        return self.sums_of(draw, compiled)
+        return self.sums_of(draw)
 
-    def sums_of(self, draw: Draw, compiled: bool = False) -> ChunkSums:
-        values, response = self._values(draw, compiled)
+    def fuses(self, count: int) -> bool:
+        if self.tolerates_nan or self.instance.evaluator.takes_differences:
+            return False
+        if self.plan.compile is None:
+            return count * self.instance.width >= _REPAYS_COMPILING and not self.instance.is_slow
+        return self.plan.compile
+
+    def source(self, chunk: Chunk) -> Tensor:
+        return self.stream.source(*chunk)
+
+    def from_source(self, source: Tensor, count: int) -> tuple[ChunkSums, Tensor]:
+        draw = self._draw_at(self.stream.from_source(source, count))
+        values, response = self._values(draw)
+        witness = response.detach().sum(1)
+        return self.summed(values, witness, draw.weights, is_blind=True), witness
+
+    def sums_of(self, draw: Draw) -> ChunkSums:
+        values, response = self._values(draw)
         if self.looks_for_nan(response):
-            values = self._failed_where_undefined(values, response, draw, compiled)
+            values = self._failed_where_undefined(values, response, draw)
         return self.summed(values, response, draw.weights)
 
     def looks_for_nan(self, response: Tensor) -> bool:
@@ -159,10 +177,17 @@ class Integrand(Kernel):
             self.tolerates_nan = bool(response.detach().sum().isnan())
         return self.tolerates_nan
 
-    def summed(self, values: Tensor, response: Tensor, weights: Tensor | None = None) -> ChunkSums:
+    def summed(
+        self,
+        values: Tensor,
+        response: Tensor,
+        weights: Tensor | None = None,
+        is_blind: bool = False,
+    ) -> ChunkSums:
         """With the sums of squares, and the weight of the samples at which the model gave NaN.
 
-        On a GPU that weight is NaN, until it is looked for, if there is any such sample.
+        On a GPU, or if it `is_blind` as a graph is, that weight is NaN if there is any such sample.
+        They are then looked for.
         """
         if values.dtype == torch.float64:
             squares = torch.linalg.vector_norm(values.detach(), dim=1) ** 2
@@ -171,7 +196,7 @@ class Integrand(Kernel):
         if self.tolerates_nan:
             is_undefined = response.isnan().any(0).double()
             undefined = is_undefined.sum() if weights is None else is_undefined @ weights
-        elif response.is_cpu:
+        elif response.is_cpu and not is_blind:
             undefined = squares.new_zeros(())
         else:
             undefined = torch.where(response.detach().sum().isnan(), torch.nan, 0.0).double()
@@ -179,25 +204,21 @@ class Integrand(Kernel):
 
     def values(self, draw: Draw) -> tuple[Tensor, Tensor]:
         """The weighted contributions [goals, n], and the responses [modes, n]."""
-        values, response = self._values(draw, compiled=False)
+        values, response = self._values(draw)
         if self.tolerates_nan:
-            values = self._failed_where_undefined(values, response, draw, compiled=False)
+            values = self._failed_where_undefined(values, response, draw)
         return values, response
 
-    def _failed_where_undefined(
-        self, values: Tensor, response: Tensor, draw: Draw, compiled: bool
-    ) -> Tensor:
+    def _failed_where_undefined(self, values: Tensor, response: Tensor, draw: Draw) -> Tensor:
         undefined = response.isnan().any(0)
         if values.requires_grad and undefined.any():  # NaN would spread through the backward pass
-            values, _ = self._values(
-                Draw(_replaced(draw.points, undefined), draw.weights), compiled
-            )
+            values, _ = self._values(Draw(_replaced(draw.points, undefined), draw.weights))
         failed = self.goals.ceilings(values)[:, None]
         if draw.weights is not None:
             failed = failed * draw.weights
         return torch.where(undefined, failed, values)
 
-    def _values(self, draw: Draw, compiled: bool) -> tuple[Tensor, Tensor]:
+    def _values(self, draw: Draw) -> tuple[Tensor, Tensor]:
         instance = self.instance
         inputs = instance.inputs.dims
         x = self.inputs(draw)
@@ -207,8 +228,8 @@ class Integrand(Kernel):
         if needs_score or (has_parameters and not self.plan.conditional):
             x, score = instance.inputs.with_score(draw.normal[:, :inputs])
 
-        if compiled or draw.weights is None:
-            response = instance.respond(x, len(draw.points), compiled)
+        if draw.weights is None:
+            response = instance.respond(x, len(draw.points))
         else:
             response = instance.respond_far_out(x, len(draw.points))
 

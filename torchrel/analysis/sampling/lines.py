@@ -192,7 +192,7 @@ class _Lines(Integrand):
     def draw(self, chunk: Chunk) -> Draw:
         return Draw(self.stream.points(*chunk))
 
-    def _values(self, draw: Draw, compiled: bool) -> tuple[Tensor, Tensor]:
+    def _values(self, draw: Draw) -> tuple[Tensor, Tensor]:
         planes = self.planes
         goals = self.goals
         own = torch.bucketize(draw.points[:, 0].contiguous(), planes.shares.cumsum(0)[:-1])

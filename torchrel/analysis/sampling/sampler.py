@@ -25,7 +25,8 @@ class Request:
     """None to use the whole budget."""
     budget: int
     """The evaluations to plan for."""
-    compile: bool = False
+    compile: bool | None = False
+    """None where a run is long enough to repay it."""
     most_plain: int = 2**18
     """Past this many samples, looking for the regions of failure is the cheaper way."""
     repeatable: bool = False
@@ -75,7 +76,7 @@ class Sampler(Estimator):
 class CountedSampler(Sampler):
     """A sampler that can also take a fixed number of `samples`, on a choice of `points`.
 
-    `compile` runs the model through `torch.compile`, which pays on long runs of long formulas.
+    `compile` runs each chunk as one graph of `torch.compile`, which pays on long runs.
     """
 
     samples: int | None = None
@@ -114,7 +115,7 @@ class PlainSampler(CountedSampler):
         return Simulation(Integrand(instance, goals, plan))
 
     def simulate(self, instance: Instance, goals: Goals, request: Request) -> Simulation:
-        simulation = self.simulation(instance, goals, self.plan(instance, request.key))
-        simulation.integrand.compiles = request.compile
+        plan = self.plan(instance, request.key).replace(compile=request.compile)
+        simulation = self.simulation(instance, goals, plan)
         simulation.refine(request.rel_error, request.budget, instance.evaluator.effort.first_round)
         return simulation

@@ -82,7 +82,7 @@ class Simulation:
         before = self._counts.evaluations
         self._sums.extend(count if integrand.dims else REPLICATES)
         self._spent += self._counts.evaluations - before
-        if self._sums.extras[1].isnan():  # on a GPU, where no chunk could stop to look
+        if self._sums.extras[1].isnan():  # on a GPU or in a graph, where no chunk could look
             integrand.tolerates_nan = True
             self._sums = self._sums.anew()
         self._rounds.append(self.count)
@@ -225,7 +225,6 @@ class Simulation:
         notes = self._notes(tally, interval)
         if failure is not None:
             notes.append(failure)
-        compile_failure = self.instance.evaluator.compile_failure
         return Findings(
             method=self.method,
             pf=tally.pf - (tally.pf.detach() - most).clamp(min=0),  # weights can overshoot 1
@@ -240,7 +239,7 @@ class Simulation:
                 "samples": tally.count,
                 "points": self.integrand.plan.points,
                 "effective_failures": tally.effective[goals.system].item(),
-                "compiled": self.integrand.compiles and compile_failure is None,
+                "compiled": self._sums.is_fused,
                 **self.diagnostics,
             },
             notes=tuple(notes),
@@ -249,7 +248,7 @@ class Simulation:
 
     def _notes(self, tally: Tally, interval: Tensor) -> list[str]:
         notes = list(self.notes)
-        if reason := self.instance.evaluator.compile_failure:
+        if self.integrand.plan.compile and (reason := self.instance.evaluator.compiling.failure):
             notes.append(f"torch.compile failed, so the run went on without it: {reason}")
         for goal, target in self.goals.of_interest.items():
             bound = interval[goal, 1]

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrel.devices import may_inspect
 from torchrel.errors import InputError
 from torchrel.footprint import note_values
 from torchrel.structures.loads import Loads
@@ -18,7 +19,6 @@ from torchrel.structures.tensors import (
     Resident,
     common,
     common_factor,
-    may_inspect,
     onto,
     precision_of,
 )

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchrel.checks import unbatched
+from torchrel.devices import may_inspect
 from torchrel.errors import InputError
 from torchrel.structures.loads import stacked
-from torchrel.structures.tensors import as_given, may_inspect, onto
+from torchrel.structures.tensors import as_given, onto
 
 _ROUNDING = 1e-9  # of the length, by which a load may lie beyond an end
 

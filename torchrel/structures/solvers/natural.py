@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchrel.checks import irregular, unbatched
+from torchrel.devices import may_inspect
 from torchrel.errors import PrecisionError
 from torchrel.structures.freedoms import Freedoms
 from torchrel.structures.loads import Loads
@@ -31,7 +32,7 @@ from torchrel.structures.solvers.refinement import (
 )
 from torchrel.structures.solvers.sparse import SparseSystem
 from torchrel.structures.solvers.stability import loose_motion
-from torchrel.structures.tensors import Resident, is_vmapped, may_inspect, onto
+from torchrel.structures.tensors import Resident, is_vmapped, onto
 
 _DENSE = 300  # unknowns, up to which dense algebra is the faster
 _BY_AUTOGRAD = 40  # unknowns, up to which the cost of a call outweighs that of the algebra
