@@ -16,7 +16,10 @@ def test_topology_is_crisp_symmetric_and_confirmed_by_sampling():
     best = tr.optimize(problem)
     density = problem.prepare(best.design["x"], 16)["density"]
     assert (
-        best.method == "ria" and best.check.method == "mc" and best.check.met and best.cost < 0.653
+        best.method == "single-loop-corrected"
+        and best.check.method == "mc"
+        and best.check.met
+        and best.cost < 0.653
     )
     assert (4 * density * (1 - density)).mean() < 0.1 and torch.allclose(
         density, density.flip(0), atol=1e-9

@@ -55,13 +55,19 @@ def test_the_exports_are_pinned_and_documented():
     assert (Path(tr.__file__).parent / "py.typed").exists()
 
 
+def without_additions(loaded, stored):
+    if not isinstance(stored, dict):
+        return loaded
+    return {key: without_additions(loaded[key], value) for key, value in stored.items()}
+
+
 def test_stored_results_open_whole():
     for name in ("analysis-1.json", "optimum-1.json"):
         stored, loaded = (
             json.loads((STORED / name).read_text()),
             json.loads(tr.load(STORED / name).to_json()),
         )
-        assert {key: loaded[key] for key in stored} == stored
+        assert without_additions(loaded, stored) == stored
     assert tr.load(STORED / "optimum-1.json").cost == pytest.approx(9.4379, rel=1e-4)
     fit = type(tr.fit([1, 2, 4])).load(STORED / "fit-1.json")
     assert fit.best.mean.item() == pytest.approx(fit.values.mean().item(), rel=0.01)

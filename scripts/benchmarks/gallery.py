@@ -7,8 +7,6 @@ import sys
 import time
 from pathlib import Path
 
-from PIL import Image
-
 import torchrel as tr
 from torchrel.report.model_plots import mesh_of
 from torchrel.report.style import png
@@ -44,7 +42,6 @@ def draw(problem, result, name):
     path = PAGE.parent / "gallery" / f"{name}.png"
     path.parent.mkdir(exist_ok=True)
     path.write_bytes(png(lambda ax: tr.report.plot_structure(problem, result, ax=ax), (6.5, 4.0)))
-    Image.open(path).convert("RGB").quantize(256, Image.Quantize.FASTOCTREE).save(path, optimize=True)
     return f"gallery/{name}.png"
 
 

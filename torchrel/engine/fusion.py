@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrel.engine.rewriting import rewritten
 from torchrel.engine.tape import Tape, record
-from torchrel.probability.special import erfinv_by_arithmetic
 
 Graph = Callable[..., list[Tensor]]
 
@@ -21,14 +21,12 @@ _MOST_GRAPHS = 6  # in one study; a model whose steps change with the design wou
 _KEPT_GRAPHS = 16
 _AGREEMENT = 1e-8  # of the largest entry of a result; rounding leaves about 1e-13
 _SINGLE_AGREEMENT = 1e-3  # for a model in float32
-_SHORT_PRODUCT = 16  # terms, up to which a matrix product is better written out and fused
 
-# By default the compiler stores a long formula's parts in memory, which is what fusing avoids.
 _OPTIONS = {
-    "realize_reads_threshold": 64,
-    "realize_opcount_threshold": 400,
-    "realize_acc_reads_threshold": 64,
-    "cpp.enable_floating_point_contract_flag": "fast",
+    "unroll_reductions_threshold": 17,  # a sum over a few modes then joins the loop over samples
+    "max_pointwise_cat_inputs": 0,  # which would put masks into that loop
+    "max_complex_pointwise_cat_inputs": 0,
+    "cpp.enable_floating_point_contract_flag": "fast",  # fused multiply-adds
 }
 
 
@@ -81,8 +79,8 @@ class Fused:
         self._state.signatures.add(tape.signature)
         if len(self._state.signatures) > _MOST_GRAPHS:
             return "its steps keep changing with the design"
+        slot = _slot_for(tape.signature)
         try:
-            slot = _slot_for(tape.signature)
             if not slot:
                 slot.append(_compiled(tape, inputs[0].device))
             self._graph = slot[0]
@@ -107,34 +105,7 @@ def _slot_for(signature: str) -> list[Graph]:
 
 
 def _compiled(tape: Tape, device: torch.device) -> Graph:
-    module = tape.module(_CPU_SUBSTITUTES if device.type == "cpu" else {})
+    module = tape.module(rewritten if device.type == "cpu" else lambda step: step.operation)
     known = set(torch._inductor.list_options())
     options: Any = {name: value for name, value in _OPTIONS.items() if name in known}
     return torch.compile(module.forward, fullgraph=True, dynamic=False, options=options)
-
-
-def _product(a: Tensor, b: Tensor) -> Tensor:
-    if not 0 < a.shape[1] <= _SHORT_PRODUCT:
-        return a @ b
-    total = a[:, :1] * b[:1]
-    for term in range(1, a.shape[1]):
-        total = total + a[:, term, None] * b[None, term]
-    return total
-
-
-def _added_product(c: Tensor, a: Tensor, b: Tensor, *, beta: Any = 1, alpha: Any = 1) -> Tensor:
-    total: Tensor = beta * c + alpha * _product(a, b)
-    return total
-
-
-def _erfinv_in_place(x: Tensor) -> Tensor:
-    return x.copy_(erfinv_by_arithmetic(x))
-
-
-_CPU_SUBSTITUTES: dict[Any, Callable[..., Tensor]] = {
-    torch.ops.aten.erfinv.default: erfinv_by_arithmetic,
-    torch.ops.aten.erfinv_.default: _erfinv_in_place,
-    torch.ops.aten.mm.default: _product,
-    torch.ops.aten.addmm.default: _added_product,
-}
-"""For the operations that would be called one value at a time, or would part the graph."""

@@ -7,7 +7,7 @@ anything. Whatever does not depend on the inputs is left out, and its results be
 import functools
 import itertools
 import operator
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,10 +29,11 @@ class _Value:
 
     number: int
     memory: int
+    shape: tuple[int, ...]
 
 
 @dataclass(frozen=True)
-class _Step:
+class Step:
     operation: Any
     args: Any
     kwargs: Any
@@ -48,7 +49,7 @@ class Tape:
     """The `steps` give `outputs` from `arguments`: the inputs, and then the `constants`."""
 
     arguments: list[_Value]
-    steps: list[_Step]
+    steps: list[Step]
     outputs: list[_Value]
     constants: list[Tensor]
     layouts: list[tuple[Any, ...]]
@@ -66,7 +67,7 @@ class Tape:
         steps = [(step.operation, step.args, step.kwargs, step.result) for step in self.steps]
         return repr((self.layouts, _mapped((self.arguments, steps, self.outputs), renumbered)))
 
-    def module(self, substitutes: Mapping[Any, Callable[..., Any]]) -> fx.GraphModule:
+    def module(self, function_for: Callable[[Step], Callable[..., Any]]) -> fx.GraphModule:
         graph = fx.Graph()
         nodes = {value: graph.placeholder(f"x{n}") for n, value in enumerate(self.arguments)}
 
@@ -74,7 +75,7 @@ class Tape:
             return nodes[part] if isinstance(part, _Value) else part
 
         for step in self.steps:
-            target = substitutes.get(step.operation, step.operation)
+            target = function_for(step)
             node = graph.call_function(target, *_mapped((step.args, step.kwargs), node_of))
             if isinstance(step.result, _Value):
                 nodes[step.result] = node
@@ -106,7 +107,7 @@ class _Recorder(TorchDispatchMode):
         self._values = WeakIdKeyDictionary()
         self._memories = WeakIdKeyDictionary()
         self._steady: dict[_Value, Tensor] = {}
-        self._steps: list[_Step] = []
+        self._steps: list[Step] = []
         self._varying: set[int] = set()
         """The memories that depend on the inputs."""
         self._inputs = [self._value(tensor, varies=True) for tensor in inputs]
@@ -119,7 +120,7 @@ class _Recorder(TorchDispatchMode):
         if value is None:
             with torch._C.DisableTorchFunction():
                 memory = self._memories.setdefault(part.untyped_storage(), next(self._numbers))
-            value = self._values[part] = _Value(next(self._numbers), memory)
+            value = self._values[part] = _Value(next(self._numbers), memory, tuple(part.shape))
         if varies:
             self._varying.add(value.memory)
         elif value.memory not in self._varying:
@@ -136,7 +137,7 @@ class _Recorder(TorchDispatchMode):
         if varies and self._reads_values(func, args):
             self.obstacle = f"it branches on the samples' values, through {func.__name__}"
         made = _mapped(result, functools.partial(self._value, varies=varies))
-        self._steps.append(_Step(func, given[0], given[1], made))
+        self._steps.append(Step(func, given[0], given[1], made))
         return result
 
     def _reads_values(self, func: Any, args: Any) -> bool:

@@ -170,6 +170,6 @@ def _thinned(points: np.ndarray, is_marked: np.ndarray, size: float) -> np.ndarr
     numbers = np.flatnonzero(is_marked)
     if len(numbers) <= _MOST_MARKS // 3:
         return numbers
-    cells = ((points[numbers] - points.min(0)) * (_MOST_MARKS / size)).round()
+    cells = ((points[numbers] - points.min(0)) * (_MOST_MARKS / size) + 0.5) // 1
     thinned: np.ndarray = numbers[np.unique(cells, axis=0, return_index=True)[1]]
     return thinned

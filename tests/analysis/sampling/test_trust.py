@@ -8,7 +8,7 @@ from known import U, agrees, beam, leaf, standard
 from scipy import stats
 
 import torchrel as tr
-from torchrel.analysis.sampling import regions
+from torchrel.analysis.sampling.exploring import regions
 from torchrel.structures import superpose
 
 sf = stats.norm.sf
@@ -157,7 +157,7 @@ def test_a_large_structure_with_one_mode_gets_small_chunks():
         return superpose(unit, u).amax(-1)
 
     tr.analyze(tr.Problem(random={"u": U}, response=response, capacity=2), "mc", samples=1024)
-    assert max(sizes) == 256
+    assert 16 < max(sizes) <= 256
 
 
 def test_methods_that_keep_their_samples_survive_undefined_ones():

@@ -76,11 +76,12 @@ def test_a_layout_of_least_expected_cost():
         capacity=200,
         cost=lambda volume, outcome: volume + 10 * outcome.pf,
     )
-    best = tr.optimize(problem, driver=tr.MMA(max_iterations=150))
+    best = tr.optimize(problem)
     fixed = problem.replace(cost=lambda volume: volume)
-    for beta in (2.4, 3.4):
+    for beta in (2.4, 4.0):
         other = tr.optimize(fixed.replace(targets=tr.Target(beta=beta)), check=False)
         assert best.cost < other.cost + 10 * stats.norm.sf(beta)
+    assert 2.9 < best.check.beta < 3.4  # where the slopes of the two parts cancel
 
 
 def test_an_input_of_that_name_wins():

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchrel.analysis.active.belief import Belief
 from torchrel.analysis.goals import Goals
-from torchrel.analysis.sampling.levels import Walker, descend, spread_of
-from torchrel.analysis.sampling.regions import events_to_explore
+from torchrel.analysis.sampling.exploring.levels import Walker, descend, spread_of
+from torchrel.analysis.sampling.exploring.regions import events_to_explore
 from torchrel.analysis.sampling.tally import NORMAL
 from torchrel.engine.instance import Instance
 from torchrel.model.events import Gate

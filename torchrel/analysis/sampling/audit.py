@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchrel.analysis.sampling.exploring.scout import Descent
 from torchrel.analysis.sampling.integrand import Draw, Integrand
-from torchrel.analysis.sampling.scout import Descent
 
 _LEAST_SHARE = 0.02  # a descent has too few independent points to show less than this
 _HARMLESS = 200.0  # times the probability: a weight that sound proposals reach now and then

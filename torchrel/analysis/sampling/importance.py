@@ -9,9 +9,14 @@ from torch import Tensor
 from torchrel.analysis.goals import Goals
 from torchrel.analysis.sampling.conditional import can_condition
 from torchrel.analysis.sampling.crude import DATA_NOTE
+from torchrel.analysis.sampling.exploring.mixture_fit import (
+    MANY,
+    at_centres,
+    cross_entropy_step,
+    defended,
+)
+from torchrel.analysis.sampling.exploring.regions import UNLIMITED, Regions, find_regions
 from torchrel.analysis.sampling.integrand import REMOTE, Integrand, Plan
-from torchrel.analysis.sampling.mixture_fit import MANY, at_centres, cross_entropy_step, defended
-from torchrel.analysis.sampling.regions import UNLIMITED, Regions, find_regions
 from torchrel.analysis.sampling.sampler import CountedSampler, Request
 from torchrel.analysis.sampling.simulation import Simulation
 from torchrel.checks import whole_number

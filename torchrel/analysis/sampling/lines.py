@@ -20,11 +20,11 @@ from torchrel.analysis.first_order.search import Points, nearest_failure, starte
 from torchrel.analysis.first_order.surfaces import Surfaces, array, in_joint_space
 from torchrel.analysis.goals import Goals
 from torchrel.analysis.sampling.audit import Audit
+from torchrel.analysis.sampling.exploring.levels import Walker, descend, spread_of
+from torchrel.analysis.sampling.exploring.regions import events_to_explore
+from torchrel.analysis.sampling.exploring.scout import CHAIN, Descent
 from torchrel.analysis.sampling.integrand import Draw, Integrand, Plan
-from torchrel.analysis.sampling.levels import Walker, descend, spread_of
-from torchrel.analysis.sampling.regions import events_to_explore
 from torchrel.analysis.sampling.sampler import Request, Sampler
-from torchrel.analysis.sampling.scout import CHAIN, Descent
 from torchrel.analysis.sampling.simulation import Simulation
 from torchrel.engine.accumulate import Chunk
 from torchrel.engine.instance import Instance

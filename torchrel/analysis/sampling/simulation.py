@@ -11,9 +11,9 @@ from torch import Tensor
 from torchrel.analysis.estimator import LEAST_SAMPLES, Findings
 from torchrel.analysis.goals import Goals
 from torchrel.analysis.sampling.audit import Audit
+from torchrel.analysis.sampling.exploring.levels import RAREST
+from torchrel.analysis.sampling.exploring.scout import Descent
 from torchrel.analysis.sampling.integrand import REMOTE, Integrand, Plan
-from torchrel.analysis.sampling.levels import RAREST
-from torchrel.analysis.sampling.scout import Descent
 from torchrel.analysis.sampling.tally import ENOUGH, Tally
 from torchrel.engine.accumulate import Accumulator
 from torchrel.engine.instance import Instance

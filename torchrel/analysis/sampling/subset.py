@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchrel.analysis.goals import Goals
+from torchrel.analysis.sampling.exploring.levels import RAREST, Level, Walker, descend, spread_of
 from torchrel.analysis.sampling.integrand import Draw, Integrand, Plan
-from torchrel.analysis.sampling.levels import RAREST, Level, Walker, descend, spread_of
 from torchrel.analysis.sampling.sampler import Request, Sampler
 from torchrel.analysis.sampling.simulation import Simulation
 from torchrel.checks import whole_number

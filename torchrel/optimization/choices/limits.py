@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchrel.analysis.first_order.surfaces import Array, array, in_joint_space
-from torchrel.analysis.sampling.regions import UNLIMITED, more_design_points
+from torchrel.analysis.sampling.exploring.regions import UNLIMITED, more_design_points
 from torchrel.engine.altered import Smoothed
 from torchrel.engine.instance import Instance
 from torchrel.optimization.run import Run

@@ -11,8 +11,8 @@ from torchrel.analysis.first_order.surfaces import Array
 from torchrel.analysis.goals import Limit
 from torchrel.analysis.inverse.inflation import Inflation
 from torchrel.analysis.inverse.quantiles import goal_samples, order_statistic, smooth_quantile
+from torchrel.analysis.sampling.exploring.levels import spread_of
 from torchrel.analysis.sampling.integrand import Draw, Integrand, Plan
-from torchrel.analysis.sampling.levels import spread_of
 from torchrel.checks import between, whole_number
 from torchrel.engine.altered import Inflated
 from torchrel.engine.instance import Instance

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchrel.analysis.first_order.surfaces import Array, array, in_joint_space
-from torchrel.analysis.sampling.regions import UNLIMITED, more_design_points
+from torchrel.analysis.sampling.exploring.regions import UNLIMITED, more_design_points
 from torchrel.analysis.sampling.tally import Tally
 from torchrel.engine.altered import Smoothed
 from torchrel.engine.instance import Instance

@@ -17,9 +17,9 @@ from torchrel.analysis.first_order.design_points import survey
 from torchrel.analysis.first_order.search import Points
 from torchrel.analysis.first_order.surfaces import Array, Surfaces, array, in_joint_space
 from torchrel.analysis.goals import Goals
-from torchrel.analysis.sampling.levels import RAREST, Margins
-from torchrel.analysis.sampling.mixture_fit import clusters
-from torchrel.analysis.sampling.scout import CHAIN, LEVEL, Descent, Scout
+from torchrel.analysis.sampling.exploring.levels import RAREST, Margins
+from torchrel.analysis.sampling.exploring.mixture_fit import clusters
+from torchrel.analysis.sampling.exploring.scout import CHAIN, LEVEL, Descent, Scout
 from torchrel.engine.instance import Instance
 from torchrel.errors import GradientError
 from torchrel.model.counts import AllowanceSpentError

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrel.analysis.first_order.search import Points, nearest_failure, started
 from torchrel.analysis.first_order.surfaces import Surfaces, array
-from torchrel.analysis.sampling.levels import RAREST, Margins, Walker, descend, spread_of
+from torchrel.analysis.sampling.exploring.levels import RAREST, Margins, Walker, descend, spread_of
 from torchrel.engine.instance import Instance
 from torchrel.model.events import Gate
 

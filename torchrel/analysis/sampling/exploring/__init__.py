@@ -1,0 +1,1 @@
+"""Finding the regions of failure, and a density that covers them."""
