@@ -50,5 +50,13 @@ def problem(beta: float = 3.0) -> tr.Problem:
         cost=lambda h: DENSITY * section(h).area @ FRAME.lengths.to(h),
         targets=[tr.Target(beta=beta)],
         safety_factor=1.7,
+        units={"h": "m", "D": "N/m", "Q": "N/m", "W": "N", "E": "Pa", "stress": "Pa", "cost": "kg"},
+        descriptions={
+            "cost": "mass",
+            "h": "the depths of the columns, and then the beams, of each storey",
+            "D": "dead load",
+            "Q": "live load",
+            "W": "wind on a storey",
+        },
         view=lambda h, risk: FRAME.mesh(area=section(h).area, risk=risk["stress"]),
     )

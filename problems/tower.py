@@ -60,5 +60,17 @@ def problem(beta: float = 3.0) -> tr.Problem:
         cost=lambda A: DENSITY * A[GROUP] @ TRUSS.lengths.to(A),
         targets=[tr.Target(beta=beta)],
         safety_factor=1.5,
+        units={"A": "in²", "cost": "lb", "sway": "in"}
+        | dict.fromkeys(("Px", "Py", "Pz"), "kip")
+        | dict.fromkeys(("E", "stress"), "ksi"),
+        descriptions={
+            "cost": "weight",
+            "A": "the areas of eight groups of bars",
+            "Py": "wind on the two top nodes",
+            "Pz": "gravity on the two top nodes",
+            "stress": "one batch of aluminium",
+            "buckling": "compression over Euler's stress",
+            "sway": "of the top nodes, each way",
+        },
         view=lambda A, risk: TRUSS.mesh(area=A[GROUP], risk=risk["stress"] + risk["buckling"]),
     )

@@ -92,10 +92,10 @@ from .probability.families import Weibull as Weibull
 from .probability.field import RandomField as RandomField
 from .probability.fits.fitting import fit as fit
 from .probability.marginal import Marginal as Marginal
-from .probability.numerical import Beta as Beta
-from .probability.numerical import Gamma as Gamma
-from .probability.numerical import SciPy as SciPy
-from .probability.numerical import StudentT as StudentT
+from .probability.numerical.families import Beta as Beta
+from .probability.numerical.families import Gamma as Gamma
+from .probability.numerical.families import StudentT as StudentT
+from .probability.numerical.wrapped import SciPy as SciPy
 from .probability.truncated import Truncated as Truncated
 from .surrogates.surrogate import Surrogate as Surrogate
 

@@ -17,6 +17,18 @@ from torchrel.errors import ArgumentError, InputError
 T = TypeVar("T", bound=Callable[..., Any])
 
 
+class ReadOnly(dict[Any, Any]):
+    """A dict that cannot be changed. Unlike a mapping proxy, it can be sent to another process."""
+
+    def _refuse(self, *arguments: Any, **keywords: Any) -> Any:
+        raise TypeError("this dict is read-only; change a copy, from dict(...)")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ReadOnly, (dict(self),)
+
+
 def suggest(name: object, known: Iterable[object]) -> str:
     """The closing words of a message about an unknown name."""
     names = [str(k) for k in known]
@@ -74,8 +86,9 @@ def real_tensor(value: Any, name: str) -> Tensor:
             isinstance(v, Tensor | np.ndarray) for v in value
         ):
             parts = [real_tensor(v, name) for v in value]
-            device = next((v.device for v in value if isinstance(v, Tensor)), parts[0].device)
-            return torch.stack([part.to(device) for part in parts])
+            device = next((part.device for part in parts if not part.is_cpu), parts[0].device)
+            is_sent = device.type != "cpu"  # which need not wait
+            return torch.stack([part.to(device, non_blocking=is_sent) for part in parts])
         return torch.tensor(value, dtype=torch.float64, device="cpu")
     except (TypeError, ValueError, RuntimeError):
         shown = repr(value)[:60]

@@ -10,8 +10,11 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchrel.checks import is_in_vmap
+
 T = TypeVar("T", bound=Callable[..., Any])
 
+_SEEN = 256  # entries of a list; a longer one holds plain numbers
 _is_recording = contextvars.ContextVar("is_recording", default=False)
 
 
@@ -46,17 +49,21 @@ def accelerator_of(values: Iterable[Any]) -> torch.device | None:
             if not value.is_cpu:
                 return value.device
         elif isinstance(value, list | tuple | dict):
-            if device := accelerator_of(value.values() if isinstance(value, dict) else value):
+            if device := accelerator_of(
+                value.values() if isinstance(value, dict) else value[:_SEEN]
+            ):
                 return device
-        elif isinstance(value, Holder) and value.accelerator:
-            return value.accelerator
+        elif isinstance(value, Holder) and (device := value.accelerator):
+            return device
     return None
 
 
 class Holder:
     """An object that keeps tensors, and tells if any of them is on an accelerator."""
 
-    accelerator: torch.device | None = None
+    @property
+    def accelerator(self) -> torch.device | None:
+        raise NotImplementedError
 
 
 class Following(TorchFunctionMode):
@@ -92,6 +99,11 @@ class Portable(Tensor):
 
     def __deepcopy__(self, memo: Any) -> Tensor:
         return self.clone().as_subclass(Portable)
+
+
+def portable(tensor: Tensor) -> Tensor:
+    is_constant = tensor.is_cpu and not tensor.requires_grad and not is_in_vmap()
+    return tensor.as_subclass(Portable) if is_constant else tensor
 
 
 _CONVERSIONS = frozenset({"to", "type_as", "copy_", "_has_compatible_shallow_copy_type", "__set__"})

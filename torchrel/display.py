@@ -47,6 +47,12 @@ class Table:
         more = [[f"... {hidden} more", *[""] * (len(self.header) - 1)]] if hidden > 0 else []
         return [*self.rows[: self.limit], *more]
 
+    def without_empty_columns(self) -> "Table":
+        """And with every row shown."""
+        used = [n for n in range(len(self.header)) if any(row[n] for row in self.rows)]
+        rows = [[row[n] for n in used] for row in self.rows]
+        return Table([self.header[n] for n in used], rows, len(rows))
+
     def text(self) -> str:
         rows = [self.header, *self.shown()]
         widths = [max(len(row[i]) for row in rows) for i in range(len(self.header))]

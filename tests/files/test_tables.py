@@ -252,3 +252,41 @@ def test_a_tables_nodes_are_found_by_their_own_labels(tmp_path):
     for label in "Dd":
         force = truss.solve(area=1, modulus=1, loads={label: (0, 2**0.5)}).force
         assert force.tolist() == pytest.approx([1, 1])
+
+
+def long_table(tmp_path, separator=",", mark=".", spoil=lambda lines: None):
+    values = np.random.default_rng(0).normal(100, 5, (12_000, 2))
+    lines = [
+        separator.join([f"S{n}", *(repr(x).replace(".", mark) for x in row)])
+        for n, row in enumerate(values.tolist())
+    ]
+    lines.insert(0, separator.join(["specimen", "a", "b"]))
+    spoil(lines)
+    (tmp_path / "long.csv").write_bytes("\r\n".join(lines).encode())
+    return DataTable(tmp_path / "long.csv", ["b"]), values[:, 1]
+
+
+@pytest.mark.parametrize(("separator", "mark"), [(",", "."), (";", ","), (" ", "."), ("\t", ".")])
+def test_the_bulk_of_a_long_clean_table_is_read_at_once(tmp_path, separator, mark):
+    table, values = long_table(tmp_path, separator, mark)
+    assert np.array_equal(table.numbers("b"), values) and table._bulk.count > 10_000
+    assert table.row_numbers == list(range(2, 12_002)) and len(table.labels("specimen")) == 12_000
+
+
+@pytest.mark.parametrize(
+    ("place", "line", "words"),
+    [
+        (6000, "S,1.5,nan", "row 6001, column 'b': 'nan' is not a number"),
+        (6000, "S,1.5", "row 6001, column 'b': the cell is empty"),
+        (6000, "S,1.5,2,5", "row 6001, column 4"),
+        (12_001, "Mean,1.5,100.0", "row 12002.*labelled 'Mean'"),
+    ],
+)
+def test_a_fault_in_a_long_table_is_found_at_its_row(tmp_path, place, line, words):
+    with pytest.raises(tr.InputError, match=words):
+        long_table(tmp_path, spoil=lambda lines: lines.insert(place, line))[0].numbers("b")
+
+
+def test_a_long_table_with_a_gap_is_read_with_care(tmp_path):
+    table, values = long_table(tmp_path, spoil=lambda lines: lines.insert(6000, ""))
+    assert np.array_equal(table.numbers("b"), values) and table.row_numbers[-1] == 12_002

@@ -102,6 +102,6 @@ def require_same_on_ranks(instance: Instance, method: str) -> None:
         return
     with torch.no_grad():
         u = study.tensor([[0.5]]).expand(1, instance.dims)
-        margins = [f"{g:.9g}" for g in instance.margins(u, check=False).flatten().tolist()]
+        margins = instance.margins(u, check=False).flatten().tolist()
     study.counts.evaluations = 0
-    study.ranks.require_same((study.seed, margins, method))
+    study.ranks.require_same((study.seed, method), margins)

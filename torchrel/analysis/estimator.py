@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchrel.analysis.goals import Goals
 from torchrel.analysis.result import DesignPoint
-from torchrel.analysis.sampling.integrand import Integrand
+from torchrel.analysis.sampling.integrand import Integrand, Plan
 from torchrel.analysis.sampling.tally import Tally
 from torchrel.checks import whole_number
 from torchrel.engine.accumulate import by_replicate
@@ -48,6 +48,14 @@ class Findings:
     notes: tuple[str, ...] = ()
     _samples: tuple[Integrand, tuple[int, ...]] | None = None
     """What draws the samples again, and their counts after each round."""
+
+    @property
+    def plan(self) -> Plan | None:
+        """Of the samples, if they can be drawn again."""
+        if self._samples is None:
+            return None
+        integrand, rounds = self._samples
+        return integrand.plan.replace(rounds=rounds, meets_nan=integrand.tolerates_nan)
 
     @staticmethod
     def approximate(pf: Tensor, **more: Any) -> "Findings":

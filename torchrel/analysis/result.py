@@ -1,15 +1,16 @@
 """What an analysis returns."""
 
 import math
-import types
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from statistics import NormalDist
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchrel.checks import suggest
+from torchrel.analysis.sampling.integrand import Plan
+from torchrel.checks import ReadOnly, suggest
 from torchrel.display import Printable, Table, number, probability
 from torchrel.errors import GradientError
 from torchrel.files.storage import Storable
@@ -60,7 +61,12 @@ class Estimate(Printable):
         return dict(zip(entry_labels(name, self.pf.shape), rows, strict=True))
 
     def _blocks(self) -> list[str | Table]:
-        return [_table(self._entries("Pf"))]
+        return [_table(_ranked(self._entries("Pf")))]
+
+
+def _ranked(entries: Mapping[str, Numbers]) -> dict[str, Numbers]:
+    """The most probable first, so that no table cuts off a mode that governs."""
+    return dict(sorted(entries.items(), key=lambda entry: -entry[1][0]))
 
 
 def _table(entries: Mapping[str, Numbers]) -> Table:
@@ -68,7 +74,7 @@ def _table(entries: Mapping[str, Numbers]) -> Table:
         [label, probability(pf), number(beta, 4), probability(error, 2), span(low, high)]
         for label, (pf, beta, error, low, high) in entries.items()
     ]
-    return Table(("", "Pf", "beta", "stderr", "95% interval"), rows)
+    return Table(("", "Pf", "β", "stderr", "95% interval"), rows)
 
 
 def span(low: float, high: float) -> str:
@@ -105,12 +111,25 @@ VERDICTS = {
 
 
 def verdict_table(verdicts: tuple[Verdict, ...]) -> Table | str:
-    ordered = sorted(verdicts, key=lambda v: v.met is True)  # so that no miss is cut off
+    ordered = sorted(verdicts, key=lambda v: (v.met is not False, v.met is True, -v.pf / v.target))
     rows = [
-        [v.on, probability(v.target), probability(v.pf), span(*v.interval), v._word]
+        [
+            v.on,
+            probability(v.target),
+            _index(v.target),
+            probability(v.pf),
+            _index(v.pf),
+            span(*v.interval),
+            v._word,
+        ]
         for v in ordered
     ]
-    return Table(("target on", "at most", "Pf", "95% interval", "verdict"), rows) if rows else ""
+    header = ("target on", "Pf at most", "β at least", "Pf", "β", "95% interval", "verdict")
+    return Table(header, rows) if rows else ""
+
+
+def _index(pf: float) -> str:
+    return f"{-NormalDist().inv_cdf(pf):.3f}" if 0 < pf < 1 else "-"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -181,7 +200,7 @@ class ByMode(Mapping[str, Estimate]):
         return len(self._estimates)
 
     def __repr__(self) -> str:
-        return _table(_entries_of(self)).text()
+        return _table(_ranked(_entries_of(self))).text()
 
 
 def _entries_of(modes: Mapping[str, Estimate]) -> dict[str, Numbers]:
@@ -222,6 +241,8 @@ class Analysis(Estimate, Storable):
     settings: Mapping[str, Any] = field(default_factory=dict)
     life: Life | None = None
     _surrogate: Surrogate | None = None
+    _plan: Plan | None = None
+    """What draws its samples again, for the figures of a report."""
 
     @property
     def surrogate(self) -> Surrogate | None:
@@ -241,9 +262,12 @@ class Analysis(Estimate, Storable):
     def _by_mode(self) -> dict[str, Numbers]:
         return _entries_of(self.modes)
 
-    def _by_label(self) -> dict[str, Numbers]:
+    def _governing_first(self) -> dict[str, Numbers]:
+        return _ranked(self._by_mode())
+
+    def _by_label(self, is_ranked: bool = True) -> dict[str, Numbers]:
         """The system; then, if there are several modes, their sum and each of them."""
-        modes = self._by_mode()
+        modes = self._governing_first() if is_ranked else self._by_mode()
         system = self._entries("system")
         return system if len(modes) == 1 else system | self.sum._entries("sum") | modes
 
@@ -265,13 +289,18 @@ class Analysis(Estimate, Storable):
         def leading(point: DesignPoint) -> str:
             names = sorted(point.importance, key=lambda k: -point.importance[k])[:_LEADING]
             shown = (k for k in names if point.importance[k] >= _LEAST_IMPORTANCE)
-            return ", ".join(f"{k} = {point.x[k]:.5g} ({point.importance[k]:.0%})" for k in shown)
+            return ", ".join(
+                f"{k} = {point.x.get(k, point.u[k]):.5g} ({point.importance[k]:.0%})" for k in shown
+            )
 
-        rows = [[p.mode, number(p.beta, 5), leading(p)] for p in self.design_points]
-        return Table(("design point", "beta", "leading inputs (importance)"), rows) if rows else ""
+        rows = [
+            [p.mode, number(p.beta, 5), leading(p)]
+            for p in sorted(self.design_points, key=lambda p: p.beta)
+        ]
+        return Table(("design point", "β", "leading inputs (importance)"), rows) if rows else ""
 
 
 def freeze(result: object, *names: str) -> None:
     """Make the named dicts of a frozen result read-only too."""
     for name in names:
-        object.__setattr__(result, name, types.MappingProxyType(dict(getattr(result, name))))
+        object.__setattr__(result, name, ReadOnly(getattr(result, name)))

@@ -16,7 +16,7 @@ from torchrel.engine.instance import Instance
 from torchrel.engine.study import Study
 from torchrel.model.counts import Counts
 from torchrel.probability.fits.fitting import beyond_data
-from torchrel.settings import Settings, fields_of
+from torchrel.settings import Settings, changed_fields, fields_of
 
 _MISSED_ERRORS = 3
 _MISSED_SHARE = 0.01
@@ -84,7 +84,13 @@ def settings_of(method: Settings, study: Study) -> dict[str, Any]:
     """All that is needed to repeat a run, as plain data for people to read."""
 
     def plain(value: Any) -> Any:
-        return value if isinstance(value, int | float | str | None) else repr(value)
+        if isinstance(value, Settings):
+            changed = [f"{name}={plain(own)!r}" for name, own in changed_fields(value).items()]
+            is_named = not changed and type(value).__module__.startswith("torchrel.")
+            return value.name if is_named else f"{type(value).__name__}({', '.join(changed)})"
+        if isinstance(value, int | float | str | None):
+            return value
+        return getattr(value, "__name__", None) or repr(value)
 
     return {
         "method": method.name,
@@ -191,4 +197,5 @@ def assemble(
         settings=settings,
         life=life,
         _surrogate=found.surrogate,
+        _plan=found.plan,
     )

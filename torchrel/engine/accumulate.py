@@ -7,6 +7,7 @@ Any other gradient is found on demand, by drawing the same chunks again.
 import contextlib
 import functools
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +23,7 @@ from torchrel.model.counts import AllowanceSpentError
 from torchrel.probability.streams import REPLICATES
 
 _PARTS_OF_A_ROUND = 8  # at least, on a GPU, whose large chunks would leave other GPUs idle
+_MANY_CHUNKS = 500  # in a round, from which it is worth asking whether compiling would repay
 _LEAST_GPU_CHUNK = 2**16  # below which launching the kernels takes longer than running them
 
 Chunk = tuple[int, int]
@@ -46,8 +48,9 @@ class Kernel:
         """The sums over a chunk. If a `replicate` is named, only its column need be right."""
         raise NotImplementedError
 
-    def fuses(self, count: int) -> bool:
-        """Whether a round of so many samples is to be compiled, by way of the next two."""
+    @property
+    def compile(self) -> bool | None:
+        """Whether to compile its chunks, by way of the next two; None where that repays."""
         return False
 
     def source(self, chunk: Chunk) -> Tensor:
@@ -163,28 +166,31 @@ class Accumulator:
     def _own_share(self, count: int) -> _Totals:
         """This rank's part of the samples up to `count`."""
         total = None
-        fuses = self.kernel.fuses(count - self.count)
+        chunks = (count - self.count) / self._size / self.study.ranks.size
         for chunk, is_mine in self._dealt(self.count, count):
             if chunk[0] == 0:
                 part = self._first(chunk, is_mine)
             elif is_mine:
                 with torch.set_grad_enabled(self._sums_gradients):
-                    part = self._later(chunk, fuses)
+                    part = self._later(chunk, chunks)
             else:
                 continue
             total = part if total is None else total + part
             self.study.progress("samples", sum(chunk), count)
         return self._totals.zero() if total is None else total
 
-    def _later(self, chunk: Chunk, fuses: bool) -> _Totals:
-        """Only whole chunks are compiled, so that one graph serves any number of samples."""
+    def _later(self, chunk: Chunk, chunks: float) -> _Totals:
+        """One of so many. Only whole ones are compiled, so one graph serves any sample count."""
+        fuses = self.kernel.compile or (self.kernel.compile is None and chunks >= _MANY_CHUNKS)
         compiling = self.study.evaluator.compiling
         if not fuses or chunk[1] < self._size or compiling.failure:
             return self._with_jacobian(self.kernel(chunk))
         if self._fused is None:
             spend = functools.partial(self.study.counts.spend, self._size)
             self._fused = Fused(self._flat, spend, compiling, self.study.evaluator.is_single)
-        return self._form.like(self._fused(self.kernel.source(chunk))[:-1])
+        calls = math.inf if self.kernel.compile else chunks
+        *totals, _ = self._fused(self.kernel.source(chunk), calls=calls)
+        return self._form.like(totals)
 
     def _flat(self, source: Tensor) -> list[Tensor]:
         sums, witness = self.kernel.from_source(source, self._size)

@@ -17,7 +17,7 @@ from torchrel.probability.discrete import Constant, is_stepped
 from torchrel.probability.extremes import Frechet, SmallestGumbel
 from torchrel.probability.families import Gumbel, LogNormal, Normal, Uniform, Weibull
 from torchrel.probability.marginal import Marginal
-from torchrel.probability.numerical import Gamma
+from torchrel.probability.numerical.families import Gamma
 
 _INFLATABLE = (Normal, LogNormal, Gumbel, Weibull, Uniform, Gamma, SmallestGumbel, Frechet)
 

@@ -1,6 +1,7 @@
 """Special functions in steps that a compiler can vectorize. Uncompiled, they are slow."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -77,7 +78,7 @@ def erfc_by_arithmetic(x: Tensor) -> Tensor:
 def _erfc_coefficients() -> tuple[float, ...]:
     """Of (x + pivot) exp(x²) erfc(x), in t = (x - pivot)/(x + pivot), by interpolation."""
 
-    def scaled(t: np.ndarray) -> np.ndarray:
+    def scaled(t: Any) -> Any:
         x = _ERFC_PIVOT * (1 + t) / (1 - t)
         values: np.ndarray = torch.special.erfcx(torch.from_numpy(x)).numpy() * (x + _ERFC_PIVOT)
         return values

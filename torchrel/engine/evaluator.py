@@ -120,6 +120,7 @@ class Evaluator:
             self._layout = statement.modes
         if self._layout is None:
             self._layout = self._probe(at())
+            statement.check_labels(self._layout.shapes)
             # In single precision, the footprint is this study's own. And every study must ask the
             # same runs of an outside model, so that its journal serves them.
             if self._dtype == torch.float64 and not statement.is_outside:

@@ -5,6 +5,8 @@ two designs, share a compiled graph. Its first results are checked against a sec
 """
 
 import functools
+import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,6 +21,8 @@ Graph = Callable[..., list[Tensor]]
 
 _MOST_GRAPHS = 6  # in one study; a model whose steps change with the design would never repay more
 _KEPT_GRAPHS = 16
+_REPAYING_WORK = 4e10  # values, which take a minute uncompiled; compiling takes half of that
+_LIBRARY = re.compile("fft|cholesky|solve|eig|svd|convolution|sort|bmm")
 _AGREEMENT = 1e-8  # of the largest entry of a result; rounding leaves about 1e-13
 _SINGLE_AGREEMENT = 1e-3  # for a model in float32
 
@@ -56,7 +60,8 @@ class Fused:
         self._tape: Tape | None = None
         self._graph: Graph
 
-    def __call__(self, *inputs: Tensor) -> list[Tensor]:
+    def __call__(self, *inputs: Tensor, calls: float = math.inf) -> list[Tensor]:
+        """It is compiled only if so many `calls` would repay that."""
         if self.is_running:
             self._repeated()
             return self._by_graph(inputs)
@@ -65,8 +70,9 @@ class Fused:
             self._state.failure = self._tape.obstacle
             return results
         results = self._function(*inputs)
-        self._state.failure = self._start(self._tape, inputs, results)
-        self.is_running = self._state.failure is None
+        if calls == math.inf or calls * _fusible_work(self._tape) >= _REPAYING_WORK:
+            self._state.failure = self._start(self._tape, inputs, results)
+            self.is_running = self._state.failure is None
         return results
 
     @torch.no_grad()
@@ -97,6 +103,14 @@ class Fused:
         # NaN in the graph alone marks a sample that it cannot vouch for, which is run again.
         is_close = torch.isclose(fused, plain, rtol=0, atol=self._agreement * size)
         return bool((is_close | fused.isnan()).all())
+
+
+def _fusible_work(tape: Tape) -> int:
+    """The values of its elementwise steps; or 0 if a library's routines take the time."""
+    if any(_LIBRARY.search(str(step.operation)) for step in tape.steps):
+        return 0
+    steps = (step for step in tape.steps if torch.Tag.pointwise in step.operation.tags)
+    return sum(math.prod(getattr(step.result, "shape", (0,))) for step in steps)
 
 
 @functools.lru_cache(_KEPT_GRAPHS)

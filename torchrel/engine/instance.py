@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -152,6 +153,17 @@ class Instance:
         }
         by_mode = {name: built.get(name) or built[None] for name in names}
         return Capacities(self.modes, by_mode, self.device)
+
+    def capacity_of(self, label: str) -> tuple[Marginal, int]:
+        """That of a mode or of its entry, and which entry of the marginal it is. No run is made."""
+        given = self.statement.capacity
+        name, _, index = (label, "", "") if label in given else label.rpartition("[")
+        key = name if name in given else None
+        marginal = self._marginal(key, given[key][0])
+        if not marginal.shape:
+            return marginal, 0
+        places = [int(place) for place in index[:-1].split(",")][-len(marginal.shape) :]
+        return marginal, int(np.ravel_multi_index(places, marginal.shape))
 
     @property
     def marginals(self) -> list[tuple[str, Marginal]]:

@@ -1,14 +1,19 @@
 """Sharing chunks of samples among the processes of `torch.distributed`."""
 
+import re
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrel.errors import InputError, TorchrelError
 
 T = TypeVar("T")
+
+_ROUNDING = 1e-6  # of a solve, or of a model in single precision
+_LOST = re.compile(r"connection|timed? ?out|broken pipe|peer|remote process", re.IGNORECASE)
 
 
 class Ranks:
@@ -50,8 +55,10 @@ class Ranks:
                 raise TorchrelError(message)
         return result
 
-    def require_same(self, fingerprint: object) -> None:
-        if len(set(self.gather(repr(fingerprint)))) > 1:
+    def require_same(self, settings: object, numbers: list[float]) -> None:
+        """The `numbers` may differ by rounding, since a GPU adds in no fixed order."""
+        first, *others = self.gather((settings, numbers))
+        if not all(own == first[0] and _are_close(first[1], values) for own, values in others):
             raise InputError(
                 "the ranks were given different problems, designs or seeds, so they cannot share "
                 "samples; give them the same, or pass distributed=False"
@@ -61,6 +68,21 @@ class Ranks:
         try:
             operation(*arguments)
         except RuntimeError as error:
+            text = str(error).strip().partition("\n")[0]
+            if isinstance(error, torch.distributed.DistNetworkError) or _LOST.search(text):
+                raise TorchrelError(
+                    f"rank {self.rank} lost contact with another rank, which may have died; run "
+                    "again"
+                ) from error
             raise TorchrelError(
-                f"rank {self.rank} lost contact with another rank, which may have died; run again"
+                f"rank {self.rank} could not exchange its sums through "
+                f"{torch.distributed.get_backend()!r}: {text}; 'nccl' needs device='cuda' and "
+                "torch.cuda.set_device on each rank, and 'gloo' serves the CPU"
             ) from error
+
+
+def _are_close(first: list[float], second: list[float]) -> bool:
+    if len(first) != len(second):
+        return False
+    size = np.abs(np.nan_to_num(first, posinf=0, neginf=0)).max(initial=0)
+    return np.allclose(first, second, _ROUNDING, _ROUNDING**2 * size, equal_nan=True)

@@ -22,7 +22,8 @@ _WORDS = re.compile(
 def find_footer(rows: Sequence[Line], values: np.ndarray, column: int) -> tuple[int, str] | None:
     """The number of a row near the end that seems to be no sample, and why.
 
-    `values` are the numbers in the `column` of the `rows`.
+    `values` are the numbers in the `column` of the `rows`. Rows that are far from the end may be
+    left out of those.
     """
     for at in range(max(0, len(rows) - _LONGEST), len(rows)):
         reason = _by_word(rows[at][1], column)
@@ -66,9 +67,16 @@ def _by_label(rows: Sequence[Line], at: int, column: int) -> str | None:
 
 def _by_value(rows: Sequence[Line], values: np.ndarray, at: int) -> str | None:
     """The last values are statistics of those above, or stand apart after an empty row."""
-    body = values[:at]
+    count = at + len(values) - len(rows)
+    body = values[:count]
+    tail = values[count:]
     mean = body.mean()
     deviation = body.std(ddof=1)
+    is_far = np.abs(tail - mean) > _FAR * deviation
+    steps = [b[0] - a[0] for a, b in itertools.pairwise(rows[max(0, at - 200) : at + 1])]
+    follows_gap = steps[-1] > np.median(steps[:-1])
+    if not (follows_gap or is_far.any() or _rounds_to(mean, tail[0])):
+        return None
     statistics = {
         "mean": mean,
         "median": np.median(body),
@@ -76,18 +84,14 @@ def _by_value(rows: Sequence[Line], values: np.ndarray, at: int) -> str | None:
         "deviation": body.std(),
         "variance": deviation**2,
         "sum": body.sum(),
-        "count": at,
+        "count": count,
         "coefficient of variation": deviation / abs(mean or 1),
         "coefficient of variation in percent": 100 * deviation / abs(mean or 1),
     }
-    tail = values[at:]
     matches = [
         next((name for name, exact in statistics.items() if _rounds_to(exact, value)), None)
         for value in tail
     ]
-    is_far = np.abs(tail - mean) > _FAR * deviation
-    steps = [b[0] - a[0] for a, b in itertools.pairwise(rows[max(0, at - 200) : at + 1])]
-    follows_gap = steps[-1] > np.median(steps[:-1])
     if follows_gap and len(tail) <= at / 2 and is_far.any() and steps[-1] > max(steps[:-1]):
         return "it follows an empty row, among values that are far from those above"
     if matches[0] is None or not deviation:

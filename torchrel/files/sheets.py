@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from torchrel.errors import InputError
+from torchrel.files.bulk import Bulk, abridged
 
 Cell = str | float
 Line = tuple[int, list[Cell]]
@@ -39,6 +40,8 @@ class Sheet:
     name: str
     source: str | list[Line]
     delimiter: str | None = None
+    bulk: Bulk | None = None
+    """What was cut out of the source. The rows keep their numbers."""
 
     def lines(self) -> Iterator[Line]:
         """The rows that are not empty, without their empty last cells."""
@@ -49,6 +52,8 @@ class Sheet:
             ]
             while cells and cells[-1] == "":
                 cells.pop()
+            if self.bulk is not None and number > self.bulk.after:
+                number += self.bulk.count
             if cells:
                 yield number, cells
 
@@ -105,7 +110,7 @@ def _swallows_rows(cells: list[str], delimiter: str | None) -> bool:
     )
 
 
-def sheets_of(path: Path, encoding: str | None) -> list[Sheet]:
+def sheets_of(path: Path, encoding: str | None, may_abridge: bool = False) -> list[Sheet]:
     try:
         if not path.is_file():
             raise InputError(
@@ -124,10 +129,11 @@ def sheets_of(path: Path, encoding: str | None) -> list[Sheet]:
             f"{path} is an old .xls file or has a password; save it as plain .xlsx or CSV"
         )
     text = _decoded(path, raw, encoding)
+    text, bulk = abridged(text) if may_abridge else (text, None)
     if declared := re.match(r'"?sep=(.)"?\r?(?=\n|\r)', text, re.IGNORECASE):
-        return [Sheet(str(path), text[declared.end() :], declared[1])]
+        return [Sheet(str(path), text[declared.end() :], declared[1], bulk)]
     return [
-        Sheet(str(path), text, mark)
+        Sheet(str(path), text, mark, bulk)
         for mark in (None, "\t", ";", ",", "|", SPACES)
         if mark is None or mark in text
     ]

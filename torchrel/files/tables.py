@@ -1,6 +1,8 @@
 """The one reader of users' tables, and the writer of ours."""
 
+import contextlib
 import csv
+import functools
 import io
 import itertools
 import re
@@ -13,6 +15,7 @@ import numpy as np
 
 from torchrel.checks import one_of, suggest
 from torchrel.errors import InputError
+from torchrel.files.bulk import Bulk
 from torchrel.files.footers import find_footer
 from torchrel.files.numerals import readings
 from torchrel.files.sheets import SPACES, Cell, Line, Sheet, sheets_of
@@ -69,9 +72,42 @@ class DataTable:
         has_numbers: bool = True,
     ) -> None:
         self.path = Path(path)
-        self.notes = list[str]()
         self._decimal = None if decimal is None else one_of(decimal, "decimal mark", ".,")
-        sheets = sheets_of(self.path, encoding)
+        self._bulk: Bulk | None = None
+        self._records: np.ndarray | None = None
+        self._read_rows = functools.partial(self._read, columns, sheet, encoding, has_numbers)
+        try:
+            self._read_rows(may_abridge=True)
+        except InputError:
+            if self._bulk is None:
+                raise
+        else:
+            self._read_bulk()
+        if self._records is None:
+            self._read_in_full()
+
+    def _read_bulk(self) -> None:
+        if self._bulk is not None:
+            numeric = self.numeric_columns
+            are_numeric = [str(name) in numeric for name in self._header]
+            self._records = self._bulk.columns(self._delimiter, are_numeric)
+
+    def _read_in_full(self) -> None:
+        if self._bulk is not None:
+            self._read_rows(may_abridge=False)
+
+    def _read(
+        self,
+        columns: Sequence[str],
+        sheet: str | None,
+        encoding: str | None,
+        has_numbers: bool,
+        may_abridge: bool,
+    ) -> None:
+        path = self.path
+        self.notes = list[str]()
+        sheets = sheets_of(path, encoding, may_abridge)
+        self._bulk = sheets[0].bulk if sheets else None
         if sheet is not None:
             named = {plain_name(s.name): s for s in sheets if not isinstance(s.source, str)}
             if plain_name(sheet) not in named:
@@ -198,7 +234,11 @@ class DataTable:
 
     @property
     def row_numbers(self) -> list[int]:
-        return [number for number, _ in self._rows]
+        numbers = [number for number, _ in self._rows]
+        if self._bulk is None:
+            return numbers
+        first = self._bulk.after + 1
+        return sorted([*numbers, *range(first, first + self._bulk.count)])
 
     @property
     def numeric_columns(self) -> list[str]:
@@ -239,6 +279,7 @@ class DataTable:
 
     def texts(self, column: str, blank: bool = False) -> list[tuple[int, str]]:
         """Each row's number and its cell, without letter case and spacing."""
+        self._read_in_full()
         cells = [(number, plain_name(cell)) for number, cell in self._cells(column)]
         for number, text in cells:
             if not text and not blank:
@@ -250,6 +291,24 @@ class DataTable:
 
         If they are `samples`, statistics under them are refused.
         """
+        if self._bulk is not None:
+            with contextlib.suppress(InputError):  # which is found again, at its first row
+                return self._numbers(column, False, samples)
+            self._read_in_full()
+        return self._numbers(column, ragged, samples)
+
+    def _with_bulk(self, numbers: np.ndarray, place: int, mark: str, is_shown: bool) -> np.ndarray:
+        """The ends' numbers with the bulk's between them. Their decimal `mark` must be its own."""
+        assert self._bulk is not None and self._records is not None
+        middle = self._records[f"f{place}"]
+        is_sure = is_shown or self._delimiter == "," or mark not in self._bulk.text
+        is_clean = middle.dtype == float and np.isfinite(middle).all()
+        if not (is_clean and is_sure and mark == self._bulk.decimal_mark(self._delimiter)):
+            raise InputError("the middle of the table needs the careful reader")
+        before = sum(number <= self._bulk.after for number, _ in self._rows)
+        return np.concatenate([numbers[:before], middle, numbers[before:]])
+
+    def _numbers(self, column: str, ragged: bool, samples: bool) -> np.ndarray:
         cells = self._cells(column)
         filled = max((n for n, (_, cell) in enumerate(cells, 1) if cell != ""), default=len(cells))
         if ragged and filled < len(cells):
@@ -275,13 +334,13 @@ class DataTable:
                     f"{cell!r} does not use the decimal mark {mark!r} as the rest do; correct it",
                 )
         numbers = np.array([values[mark] for values in found])
-        if samples:
-            place = _matches(self._header, column)[0]
-            if footer := find_footer(self._rows[: len(cells)], numbers, place):
-                doubt = (
-                    f"{footer[1]}, so it seems to be no sample; delete it, or list it as the rest"
-                )
-                raise self.error(footer[0], column, doubt)
+        place = _matches(self._header, column)[0]
+        if self._bulk is not None:
+            is_shown = any(mark in str(cell) for _, cell in cells)
+            numbers = self._with_bulk(numbers, place, mark, is_shown)
+        if samples and (footer := find_footer(self._rows[: len(cells)], numbers, place)):
+            doubt = f"{footer[1]}, so it seems to be no sample; delete it, or list it as the rest"
+            raise self.error(footer[0], column, doubt)
         return numbers
 
     def _mark(

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchrel.checks import suggest
+from torchrel.devices import following
 from torchrel.errors import GradientError, InputError, ModelError, TorchrelError
 from torchrel.model.counts import Counts
 
@@ -112,7 +113,7 @@ class NamedFunction:
         )
         try:
             with _GradientGuard(self.role) if watch else contextlib.nullcontext():
-                output = self.function(**inputs)
+                output = _called(self.function, inputs)
         except TorchrelError:
             raise
         except Exception as error:
@@ -132,6 +133,12 @@ class NamedFunction:
         if "numpy()" in text:
             return GradientError(f"{self.role} uses NumPy, which has no gradients; {_WRAP}")
         return ModelError(f"{self.role} raised {type(error).__name__}: {text}")
+
+
+@following
+def _called(function: Callable[..., Any], inputs: dict[str, Any]) -> Any:
+    """A user's constants need not be on the device of the inputs."""
+    return function(**inputs)
 
 
 class _GradientGuard(TorchFunctionMode):

@@ -2,12 +2,11 @@
 
 import dataclasses
 import functools
-import types
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from torchrel.checks import between, finite_tensor, strict, suggest, whole_number
+from torchrel.checks import ReadOnly, between, finite_tensor, strict, suggest, whole_number
 from torchrel.errors import ArgumentError, InputError
 from torchrel.model.design import Design
 from torchrel.model.events import Event, Series
@@ -58,6 +57,9 @@ class Problem:
         times: of a service life, in years. The model then gives its outputs with the times on
             their last axis. A mode fails if it does at any time, against one capacity.
         name: the title of results and reports.
+        units, descriptions: for the report, by the name of a variable, an input or a mode, or
+            "cost". A description may give the source of a distribution; that of "problem" may
+            give the assumptions. Nothing is converted.
     """
 
     design: Mapping[str, Design] = field(default_factory=dict)
@@ -79,12 +81,14 @@ class Problem:
     dear: bool = False
     times: Any = None
     name: str = "problem"
+    units: Mapping[str, str] = field(default_factory=dict)
+    descriptions: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name in ("design", "random", "continuation", "capacity"):
+        for name in ("design", "random", "continuation", "capacity", "units", "descriptions"):
             value = getattr(self, name)
             if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
-                object.__setattr__(self, name, types.MappingProxyType(dict(value)))
+                object.__setattr__(self, name, ReadOnly(value))
             elif name != "capacity" or isinstance(value, Mapping):
                 raise InputError(f"{name} must be a dict with names as its keys")
         object.__setattr__(self, "_parsed", Statement(self))
@@ -153,6 +157,20 @@ class Statement:
         self.capacity = self._capacities()
         """By mode. The key None stands for every mode."""
         self.chunk = None if problem.chunk is None else int(problem.chunk)
+        self.check_labels(None if None in self.capacity else [str(own) for own in self.capacity])
+
+    def check_labels(self, modes: Collection[str] | None) -> None:
+        """The units and the descriptions; their names too, once the `modes` are known."""
+        known = [*self.problem.design, *self.problem.random, *(modes or ()), "cost", "problem"]
+        for role in ("units", "descriptions"):
+            for name, text in getattr(self.problem, role).items():
+                if not isinstance(text, str):
+                    raise InputError(f"{role}[{name!r}] must be a text, not {text!r}")
+                if modes is not None and name not in known:
+                    raise InputError(
+                        f"{role} names {name!r}, which is no variable, input or mode; "
+                        f"{suggest(name, known)}"
+                    )
 
     def _capacities(self) -> dict[str | None, tuple[StatedMarginal, Shared | None]]:
         given = self.problem.capacity if self.separates else 0.0

@@ -164,7 +164,7 @@ class Mixture(Marginal):
 
     def _on_atoms(self, x: Tensor) -> Tensor:
         """Bisection ends on an atom, or on the number just before it."""
-        after = x.detach().nextafter(x.new_tensor(math.inf))
+        after = x.detach().nextafter(x.new_full((), math.inf))
         for atom in self._atoms:
             x = torch.where((x == atom) | (after == atom), atom, x)
         return x

@@ -28,6 +28,7 @@ class Constant(Marginal):
     """What a plain number stands for among random inputs and capacities."""
 
     is_continuous = False
+    family_name = "fixed"
 
     def __init__(self, value: Tensor) -> None:
         self.value = value

@@ -30,6 +30,7 @@ class Family(Marginal):
 
     def __init_subclass__(cls) -> None:
         """Let `help` and editors show the names."""
+        super().__init_subclass__()
         _, *own = inspect.signature(cls.__init__).parameters.values()
         cls.__signature__ = None
         if any(parameter.kind is parameter.VAR_KEYWORD for parameter in own):
@@ -103,9 +104,6 @@ class Family(Marginal):
             np.broadcast_shapes(mean.shape, spread.shape)
         except ValueError:
             raise InputError(f"the mean and the {name} of {family} must have one length") from None
-        device = spread.device if mean.is_cpu else mean.device
-        mean = mean.to(device)
-        spread = spread.to(device)
         if name == "std":
             return mean, spread
         require(mean != 0, f"{family} with cov= needs std= instead, or a mean other than 0", mean)

@@ -73,6 +73,8 @@ class RandomField:
         self.shape = places.shape[:-1]
         self.marginal = _checked_marginal(marginal, self.shape)
         correlation = _correlation(kernel, length, places)
+        self._kernel = kernel if isinstance(kernel, str) else "own"
+        self._length = finite_tensor(length, "length")
         wanted = None if terms is None else whole_number(terms, "terms")
 
         expansion = _expansion(places, correlation, wanted)
@@ -83,6 +85,11 @@ class RandomField:
             expansion = expansion.first(int((tails > NEGLIGIBLE).sum()))
         self._expansion = expansion
         self.terms = len(expansion)
+
+    @property
+    def correlation_text(self) -> str:
+        lengths = ", ".join(f"{own:g}" for own in self._length.reshape(-1).tolist())
+        return f"{self._kernel} kernel, length {lengths}"
 
     @property
     def lost_variance(self) -> float:

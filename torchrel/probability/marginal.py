@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrel.checks import real_tensor, require, whole_number
+from torchrel.devices import Holder, accelerator_of, following, sent
 from torchrel.errors import GradientError, InputError
 from torchrel.probability.special import (
     TINY,
@@ -20,10 +21,11 @@ from torchrel.probability.special import (
 )
 from torchrel.probability.streams import RandomStream
 
+_TAKE_ANY_DEVICE = {"__init__", "moments", "cdf", "sf", "from_normal", "to_normal"}
 _NODES = 193  # eight in each deviation, at which the trapezoid rule is exact to rounding
 
 
-class Marginal:
+class Marginal(Holder):
     """A distribution of one variable, or of a vector of independent ones.
 
     A subclass keeps its parameters as tensor attributes, and writes `log_tails`. The other three
@@ -38,6 +40,15 @@ class Marginal:
     """That of the characteristic value that it was given by, if it was."""
     data_count = 0
     """How many values it was fitted to, if it was."""
+
+    def __init_subclass__(cls) -> None:
+        """Parameters and arguments may be on different devices, in a user's marginal too."""
+        for name in vars(cls).keys() & _TAKE_ANY_DEVICE:
+            setattr(cls, name, following(vars(cls)[name]))
+
+    @property
+    def accelerator(self) -> torch.device | None:
+        return accelerator_of(vars(self).values())
 
     def log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """ln P(X ≤ x) and ln P(X > x), for x inside the support."""
@@ -66,9 +77,7 @@ class Marginal:
             return torch.where(lower, tail - wanted, wanted - tail), tail
 
         with torch.no_grad():
-            ends = [
-                torch.as_tensor(end).to(wanted).clamp(-1 / TINY, 1 / TINY) for end in self.support
-            ]
+            ends = [_like(end, wanted).clamp(-1 / TINY, 1 / TINY) for end in self.support]
             least, most, _ = torch.broadcast_tensors(*ends, wanted + wanted.new_zeros(self.shape))
             # The bits of a float rise with it, so 64 halvings reach the last digit at any size.
             low = _ordinal(least)
@@ -88,11 +97,10 @@ class Marginal:
             x = x + (step - step.detach()).nan_to_num(0.0)
         return x
 
+    @following
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean and the deviation. By default, by the trapezoid rule in the normal score."""
-        parts = [part for part in self._parts().values() if isinstance(part, Tensor)]
-        device = parts[0].device if parts else "cpu"
-        u = torch.linspace(-12, 12, _NODES, dtype=torch.float64, device=device)
+        u = torch.linspace(-12, 12, _NODES, dtype=torch.float64, device=self.accelerator or "cpu")
         u = u.reshape(-1, *[1] * len(self.shape))
         x = self.from_normal(u)
         weights = normal_log_pdf(u).softmax(0)
@@ -124,6 +132,7 @@ class Marginal:
                 f"{sorted(map(tuple, shapes))}; give them one length"
             ) from None
 
+    @following
     def log_pdf(self, x: Any) -> Tensor:
         x = real_tensor(x, "x")
         low, high = self.support
@@ -133,29 +142,35 @@ class Marginal:
     def pdf(self, x: Any) -> Tensor:
         return self.log_pdf(x).exp()
 
+    @following
     def cdf(self, x: Any) -> Tensor:
         """P(X ≤ x)."""
         return self.tails(real_tensor(x, "x"))[0].exp()
 
+    @following
     def sf(self, x: Any) -> Tensor:
         """P(X > x), accurate where `1 - cdf` is not."""
         return self.tails(real_tensor(x, "x"))[1].exp()
 
+    @following
     def icdf(self, p: Any) -> Tensor:
         """The x with `cdf(x) == p`."""
         p = _probability(p)
         return self.inverse_tails(p.log(), torch.log1p(-p))
 
+    @following
     def isf(self, q: Any) -> Tensor:
         """The x with `sf(x) == q`."""
         q = _probability(q)
         return self.inverse_tails(torch.log1p(-q), q.log())
 
+    @following
     def from_normal(self, u: Any) -> Tensor:
         """The x that is as probable as the standard normal value u."""
         u = real_tensor(u, "u")
         return self.inverse_tails(normal_log_cdf(u), normal_log_cdf(-u))
 
+    @following
     def to_normal(self, x: Any) -> Tensor:
         """The inverse of `from_normal`."""
         return normal_score(*self.tails(real_tensor(x, "x")))
@@ -189,9 +204,7 @@ class Marginal:
 
     def made_safe(self, x: Tensor, outside: Tensor) -> Tensor:
         """`x` with its `outside` entries moved inside the support, so no NaN gradient arises."""
-        low, high = (
-            torch.as_tensor(b, dtype=x.dtype, device=x.device).detach() for b in self.support
-        )
+        low, high = (_like(end, x).detach() for end in self.support)
         low = torch.where(low.isinf(), high.clamp(max=1.0) - 2, low)
         high = torch.where(high.isinf(), low + 2 + low.abs(), high)
         return torch.where(outside, (low + high) / 2, x)
@@ -231,6 +244,12 @@ class Marginal:
         moved.support = tuple(e.to(device) if isinstance(e, Tensor) else e for e in self.support)
         return moved
 
+    @property
+    def family_name(self) -> str:
+        """With that of any marginal that it is made of."""
+        parts = [part.family_name for part in self._parts().values() if isinstance(part, Marginal)]
+        return type(self).__name__ + (f" of {', '.join(parts)}" if parts else "")
+
     def __repr__(self) -> str:
         def shown(value: Tensor) -> str:
             entries = [f"{v:.6g}" for v in value.flatten()[:6].tolist()]
@@ -252,6 +271,11 @@ class NormalBased(Marginal):
 
     def from_uniform(self, p: Tensor) -> Tensor:
         return self.from_normal(normal_from_uniform(p))
+
+
+def _like(end: Any, x: Tensor) -> Tensor:
+    """With no copy that would wait for the device."""
+    return sent(end, x.device).to(x.dtype) if isinstance(end, Tensor) else x.new_full((), end)
 
 
 def _ordinal(x: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """A result as a folder of files."""
 
+import contextlib
 import functools
 from pathlib import Path
 
@@ -13,9 +14,11 @@ from torchrel.files.tables import write_csv
 from torchrel.model.modes import entry_labels
 from torchrel.model.problem import Problem
 from torchrel.optimization.result import Optimum
-from torchrel.report.model_plots import mesh_of, plot_structure
+from torchrel.report.evidence import Evidence, WouldSpendError
 from torchrel.report.page import render
+from torchrel.report.structure_plot import draw_mesh
 from torchrel.report.style import png
+from torchrel.structures.mesh import Mesh
 
 
 @strict
@@ -28,8 +31,8 @@ def write(
 ) -> Path:
     """Write result.json, the CSV tables and report.html, and return the report's path.
 
-    With the `problem`, the report has the figures that need its model, and a problem with a `view`
-    adds structure.png, structure.vtu and structure.csv, and for a solid structure.stl.
+    With the `problem`, the report states it and has the figures that need its model. A `view`, a
+    truss or a frame adds structure.png, structure.vtu and structure.csv, and a solid structure.stl.
     """
     if not isinstance(result, Analysis | Optimum):
         raise InputError(
@@ -52,7 +55,7 @@ def write(
     ]
     table(folder / "design.csv", ("variable", "value"), values)
     if analysis := result if isinstance(result, Analysis) else result.check:
-        rows = [(label, *numbers) for label, numbers in analysis._by_label().items()]
+        rows = [(label, *numbers) for label, numbers in analysis._by_label(is_ranked=False).items()]
         table(folder / "probabilities.csv", ("event", "pf", "beta", "stderr", "low", "high"), rows)
     if isinstance(result, Optimum):
         labels = list(dict.fromkeys(label for step in result.history for label in step.pf))
@@ -65,14 +68,15 @@ def write(
             ("iteration", "cost", *(f"pf of {label}" for label in labels)),
             steps,
         )
-    write_atomically(folder / "report.html", render(result, problem), overwrite=True)
-    if problem is not None and problem.view is not None:
-        _write_structure(result, folder, problem)
+    evidence = None if problem is None else Evidence(problem, result)
+    write_atomically(folder / "report.html", render(result, evidence), overwrite=True)
+    if evidence is not None and evidence.has_mesh:
+        with contextlib.suppress(WouldSpendError):  # which the report has said
+            _write_structure(evidence.mesh, folder)
     return folder / "report.html"
 
 
-def _write_structure(result: Analysis | Optimum, folder: Path, problem: Problem) -> None:
-    mesh = mesh_of(problem, result)
+def _write_structure(mesh: Mesh, folder: Path) -> None:
     mesh.write_vtk(folder / "structure.vtu", overwrite=True)
     fields = {name: values for name, values in mesh.cell_data.items() if values.ndim == 1}
     centres = mesh.points[mesh.cells].mean(1)
@@ -80,5 +84,5 @@ def _write_structure(result: Analysis | Optimum, folder: Path, problem: Problem)
     write_csv(folder / "structure.csv", [*"xyz"[: centres.shape[1]], *fields], rows, overwrite=True)
     if mesh.cells.shape[1] == 8:
         mesh.write_stl(folder / "structure.stl", overwrite=True)
-    picture = png(lambda ax: plot_structure(problem, result, ax=ax), (9.0, 4.5))
+    picture = png(lambda ax: draw_mesh(mesh, None, ax), (9.0, 5.4))
     write_atomically(folder / "structure.png", picture, overwrite=True)

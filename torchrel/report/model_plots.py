@@ -5,134 +5,142 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from torch import Tensor
 
-from torchrel.analysis.api import analyze
-from torchrel.analysis.goals import Goals
-from torchrel.analysis.inverse.sufficiency import find_sufficiency, sample_for_factors
-from torchrel.analysis.result import Analysis
 from torchrel.analysis.sweep import sweep_around
-from torchrel.engine.instance import Instance
-from torchrel.engine.study import Study
-from torchrel.errors import ConvergenceError, InputError
-from torchrel.model.problem import Problem, statement_of
+from torchrel.errors import InputError
+from torchrel.model.problem import Problem
 from torchrel.optimization.result import Optimum
-from torchrel.probability.streams import SobolStream
-from torchrel.report.plots import analysis_of, plot_sufficiency
+from torchrel.probability.special import beta_of
+from torchrel.report.evidence import Evidence, Result
 from torchrel.report.structure_plot import draw_mesh
 from torchrel.report.style import AFTER, BEFORE, TARGET, axes, text
 from torchrel.structures.mesh import Mesh
 
-Result = Analysis | Optimum
+_HUGE = 1e29  # which stands for a failed run
+_SCORES = np.linspace(-4.5, 4.5, 300)
+_FACTOR_REACH = 1.2  # in deviations of the governing margin
+_FACTORS = 17
+_ROUGHEST = 0.25  # the relative error of a probability that is still drawn
+_MOST_INPUTS = 12
+_CONTOUR_VALUES = 2**20  # for each design of the grid
 
 
-def _instance(problem: Problem, result: Result) -> Instance:
-    with torch.no_grad():
-        return Study(problem, distributed=False).at(result.design)
-
-
-def riskiest(result: Result) -> str:
-    """The label of the mode that fails most often."""
-    modes = analysis_of(result)._by_mode()
-    return max(modes, key=lambda label: modes[label][0])
-
-
-@torch.no_grad()
 def plot_densities(
     problem: Problem, result: Result, mode: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """The response and the capacity of a mode, by default the riskiest; or its limit state."""
-    ax = axes(ax)
-    instance = _instance(problem, result)
-    label = mode or riskiest(result)
+    return draw_densities(Evidence(problem, result), axes(ax), mode)
+
+
+@torch.no_grad()
+def draw_densities(evidence: Evidence, ax: Axes, mode: str | None = None) -> Axes:
+    axes(ax)
+    instance = evidence.instance
+    label = mode or evidence.governing()[0]
     number = instance.modes.numbers(label)[0]
-    count = 2**13
-    points = SobolStream(instance.inputs.dims, (0,), instance.device).points(0, count)
-    response = instance.respond(instance.inputs.from_uniform(points), count)[number]
     separates = instance.statement.separates
-    spread = np.linspace(-4.5, 4.5, 300)
-    values = (response if separates else -response).numpy()
-    values = values[np.abs(values) < 1e29]
+    response = evidence.typical_responses[number].cpu().numpy()
+    values = (response if separates else -response)[np.abs(response) < _HUGE]
     span = tuple(np.quantile(values, [0.0005, 0.9995]))
-    ax.hist(
-        values,
-        60,
-        range=span,
-        density=True,
-        color=AFTER,
-        alpha=0.7,
-        label="response" if separates else "g",
-    )
+    bins = min(len(values) // 8, 60)
+    name = "response" if separates else "g"
+    ax.hist(values, bins, range=span, density=True, color=AFTER, alpha=0.7, label=name)
+
     capacities = instance.capacities
-    capacity = capacities.from_normal(instance.study.tensor(spread).expand(len(instance.modes), -1))
+    capacity = capacities.from_normal(
+        instance.study.tensor(_SCORES).expand(len(instance.modes), -1)
+    )
+    own = capacity[number].cpu().numpy()
     if capacities.smooth[number]:
-        ax.plot(
-            capacity[number],
-            capacities.apply(lambda m, x: m.pdf(x) if m.is_continuous else x, capacity)[number],
-            color=TARGET,
-            label="capacity",
-        )
+        density = capacities.apply(lambda m, x: m.pdf(x) if m.is_continuous else x, capacity)
+        ax.plot(own, density[number].cpu(), color=TARGET, label="capacity")
     elif capacities.variable[number] >= 0:
-        drawn = capacities.from_uniform(
-            instance.study.tensor(np.linspace(1e-4, 1 - 1e-4, 4000)).expand(len(instance.modes), -1)
-        )
+        weights = np.exp(-(_SCORES**2) / 2)
         ax.hist(
-            drawn[number].numpy(), 20, density=True, histtype="step", color=TARGET, label="capacity"
+            own, 20, weights=weights, density=True, histtype="step", color=TARGET, label="capacity"
         )
     else:
-        ax.axvline(
-            capacity[number, 0].item(),
-            color=TARGET,
-            label="capacity" if separates else "failure at g ≤ 0",
-        )
-    ax.set(xlabel=text(label), ylabel="density", yticks=[])
+        ax.axvline(own[0], color=TARGET, label="capacity" if separates else "failure at g ≤ 0")
+    unit = evidence.problem.units.get(label) or evidence.problem.units.get(label.rpartition("[")[0])
+    ax.set(xlabel=text(f"{label}, {unit}" if unit else label), ylabel="density", yticks=[])
     ax.set_ylim(bottom=0)
+    ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax
+
+
+@torch.no_grad()
+def draw_factors(evidence: Evidence, ax: Axes) -> Axes:
+    """The sufficiency factor against β, as far as the analysis's samples reach."""
+    factors = _factors_to_try(evidence)
+    terms = torch.stack([_system_terms(evidence, factor) for factor in factors.tolist()])
+    pf = terms.mean(1)
+    error = terms.std(1) / terms.shape[1] ** 0.5
+    is_known = (error < _ROUGHEST * pf) & (pf + 2 * error < 1)
+    if is_known.sum() < 2:
+        raise InputError("too few of the samples fail")
+    low, beta, high = (beta_of(pf + k * error)[is_known].cpu().numpy() for k in (2, 0, -2))
+    factors = factors[is_known.cpu().numpy()]
+    axes(ax)
+    ax.fill_betweenx(factors, low, high, color=AFTER, alpha=0.2, lw=0)
+    ax.plot(beta, factors, "-o", color=AFTER, ms=3)
+    ax.axhline(1, color=TARGET, ls="--", label="as designed")
+    ax.set(xlabel="reliability index β", ylabel="sufficiency factor")
     ax.legend(frameon=False)
     return ax
 
 
-def plot_factors(beta: float, problem: Problem, result: Result, ax: Axes) -> Axes:
-    """The sufficiency factor around the design's own `beta`, from the samples of one analysis."""
-    instance = _instance(problem, result)
-    with torch.no_grad():
-        plan = sample_for_factors(instance, Goals(instance, []), 0.02).plan
-    betas = round(beta, 1) + instance.study.tensor([-1.0, -0.5, 0.0, 0.5])
-    return plot_sufficiency(find_sufficiency(instance, "system", betas, plan, False), ax)
+def _factors_to_try(evidence: Evidence) -> np.ndarray:
+    instance = evidence.instance
+    mode = instance.modes.numbers(evidence.governing()[0])[0]
+    response = evidence.typical_responses[mode]
+    scores = instance.study.tensor([-1.0, 0.0, 1.0]).expand(len(instance.modes), -1)
+    low, median, high = instance.capacities.from_normal(scores)[mode].tolist()
+    scatter = np.hypot(response[response.abs() < _HUGE].std().item(), (high - low) / 2)
+    steps: np.ndarray = scatter * np.linspace(-_FACTOR_REACH, _FACTOR_REACH, _FACTORS)
+    if not instance.statement.separates:
+        return np.asarray(1 + steps)
+    if median <= 0:
+        raise InputError("a sufficiency factor needs positive capacities")
+    factors: np.ndarray = np.exp(steps / median)
+    return factors
+
+
+def _system_terms(evidence: Evidence, factor: float) -> Tensor:
+    """Each sample's part in the system's probability, with the responses scaled."""
+    sampled = evidence.sampled
+    goals = evidence.goals
+    response = sampled.response.nan_to_num(_HUGE)
+    response = factor * response if evidence.statement.separates else response + (factor - 1)
+    if sampled.capacity is None:
+        values = goals.from_probabilities(evidence.instance.capacities.cdf(response))
+    else:
+        values = goals.from_margins(sampled.capacity - response)
+    return values[goals.system] * sampled.weights
 
 
 def plot_importance(problem: Problem, result: Result, ax: Axes | None = None) -> Axes:
     """The inputs' squared direction cosines, over FORM's design points by their probabilities."""
-    points = result.design_points if isinstance(result, Analysis) else ()
-    try:
-        points = (
-            points
-            or analyze(
-                problem,
-                "form",
-                design=result.design,
-                probes=0,
-                curvature=False,
-                sources=0,
-                distributed=False,
-            ).design_points
-        )
-    except ConvergenceError as error:
-        points = error.partial.design_points
-    if not points:
-        raise InputError("FORM finds no design point here, so it cannot rank the inputs")
+    return draw_importance(Evidence(problem, result), axes(ax))
+
+
+def draw_importance(evidence: Evidence, ax: Axes) -> Axes:
+    points = evidence.design_points
     nearest = min(point.beta for point in points)
     weights = np.exp([(max(nearest, 0) ** 2 - max(point.beta, 0) ** 2) / 2 for point in points])
     shares: dict[str, float] = {}
     for point, weight in zip(points, weights / weights.sum(), strict=True):
         for label, share in point.importance.items():
-            name = label.partition("[")[0]
+            name = label.partition("[")[0].removesuffix(" term")
             shares[name] = shares.get(name, 0.0) + 100 * weight * share
-    ax = axes(ax)
-    names = sorted(shares, key=shares.__getitem__)[-12:]
+    axes(ax)
+    names = sorted(shares, key=shares.__getitem__)[-_MOST_INPUTS:]
     ax.bar_label(
         ax.barh([text(name) for name in names], [shares[name] for name in names], color=AFTER),
         fmt="%.1f",
         padding=3,
     )
+    ax.margins(x=0.1)
     ax.set(xlabel="importance, %")
     return ax
 
@@ -143,9 +151,24 @@ def plot_contours(problem: Problem, result: Optimum, ax: Axes | None = None) -> 
     The contours are sampled, most accurately near the optimum. They stop where their error passes
     a quarter.
     """
-    if [value.numel() for value in result.design.values()] not in ([1, 1], [2]):
-        raise InputError("contours need a design of two numbers")
-    ax = axes(ax)
+    return draw_contours(Evidence(problem, result), axes(ax))
+
+
+def has_plane(evidence: Evidence) -> bool:
+    """Whether the design is two numbers that may take any values."""
+    sizes = [value.numel() for value in evidence.result.design.values()]
+    is_continuous = all(own.choices is None for own in evidence.problem.design.values())
+    return sizes in ([1, 1], [2]) and is_continuous
+
+
+def draw_contours(evidence: Evidence, ax: Axes) -> Axes:
+    problem = evidence.problem
+    result = evidence.result
+    if not has_plane(evidence) or not isinstance(result, Optimum):
+        raise InputError("contours need an optimized design of two numbers, with no choices")
+    if evidence.instance.is_slow:
+        raise InputError("each sample would take a solve of its own")
+    axes(ax)
     designs = [*(step.design for step in result.history), result.design]
     path = np.array(
         [torch.cat([v.reshape(-1) for v in design.values()]).tolist() for design in designs]
@@ -156,7 +179,7 @@ def plot_contours(problem: Problem, result: Optimum, ax: Axes | None = None) -> 
     )
     margin = np.maximum(0.2 * np.ptp(path, axis=0), 0.08 * np.abs(path[-1]) + 1e-9)
     # `prepare` runs once for each design, and marks a large model.
-    size = 24 if statement_of(problem).prepare is None else 5
+    size = 24 if evidence.statement.prepare is None else 5
     lines = np.linspace(
         np.maximum(path.min(0) - margin, low), np.minimum(path.max(0) + margin, high), size
     ).T
@@ -170,12 +193,15 @@ def plot_contours(problem: Problem, result: Optimum, ax: Axes | None = None) -> 
             for i, name in enumerate(names)
         }
     )
-    targets = statement_of(problem).targets
+    targets = evidence.statement.targets
     on: Any = targets[0].on if targets and targets[0].on in ("sum", "system") else "system"
+    count = 1 << min(max(_CONTOUR_VALUES // evidence.instance.width, 256).bit_length() - 1, 13)
     with torch.no_grad():
-        found = sweep_around(_instance(problem, result), values, on, 2**14)
-    pf = found.pf.numpy()
-    logarithm = np.ma.masked_where(found.stderr.numpy() > pf / 4, np.log10(pf.clip(1e-300)))
+        found = sweep_around(evidence.instance, values, on, count)
+    pf = found.pf.cpu().numpy()
+    logarithm = np.ma.masked_where(
+        found.stderr.cpu().numpy() > _ROUGHEST * pf, np.log10(pf.clip(1e-300))
+    )
     known = pf[~np.ma.getmaskarray(logarithm)]
     least = known.min(initial=1.0)
     most = known.max(initial=0.0)
@@ -195,29 +221,19 @@ def plot_contours(problem: Problem, result: Optimum, ax: Axes | None = None) -> 
     labels = names if len(names) == 2 else [f"{names[0]}[{i}]" for i in range(2)]
     ax.set(xlabel=text(labels[0]), ylabel=text(labels[1]))
     ax.set(xlim=lines[0, [0, -1]], ylim=lines[1, [0, -1]])
-    ax.legend(frameon=False, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
+    ax.legend(
+        frameon=False,
+        ncols=4,
+        columnspacing=1,
+        handlelength=1.2,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+    )
     return ax
 
 
 def mesh_of(problem: Problem, result: Result) -> Mesh:
-    view = statement_of(problem).view
-    if view is None:
-        raise InputError("the problem has no view=, the function that gives its mesh")
-    instance = _instance(problem, result)
-    analysis = result if isinstance(result, Analysis) else result.check
-    unknown = instance.modes.split(instance.study.tensor([torch.nan] * len(instance.modes)))
-    risk = (
-        {name: mode.pf.detach().cpu() for name, mode in analysis.modes.items()}
-        if analysis
-        else unknown
-    )
-    mesh = instance.call(view, risk=risk)
-    if not isinstance(mesh, Mesh):
-        raise InputError(
-            "view must return a structures.Mesh, such as truss.mesh(area=A), not "
-            f"{type(mesh).__name__}"
-        )
-    return mesh
+    return Evidence(problem, result).mesh
 
 
 def plot_structure(

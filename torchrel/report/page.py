@@ -1,183 +1,274 @@
-"""The report: one HTML page with everything inside it."""
+"""The report: one HTML page with everything inside it, in the order in which a checker reads."""
 
 import base64
+import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from importlib import resources
 from typing import Any
 
 import jinja2
-from markupsafe import Markup
+import numpy as np
 from matplotlib.axes import Axes
 
-from torchrel.analysis.result import Analysis, verdict_table
+from torchrel.analysis.insight.partial_factors import factors_at
+from torchrel.analysis.result import Analysis, span, verdict_table
 from torchrel.display import Table, number, probability
 from torchrel.errors import InputError, TorchrelError
-from torchrel.model.problem import Problem, statement_of
-from torchrel.optimization.result import Optimum, design_table
-from torchrel.report import insight_plots, learning_plots, model_plots, plots
+from torchrel.optimization.result import Optimum
+from torchrel.report import account, insight_plots, learning_plots, model_plots, plots
+from torchrel.report import problem_tables as stated
+from torchrel.report.evidence import Evidence, Result
+from torchrel.report.structure_plot import draw_mesh
 from torchrel.report.style import png
 
+_HALF = (4.8, 3.1)  # inches, at which a figure's text prints at about the size of the page's
+_WIDE = (9.0, 5.4)
+_MOST_ROWS = 12  # of modes, targets, members or factors
+_LEAST_IMPORTANCE = 0.005  # below which a partial factor means nothing
+_LEAST_SHARE = 5e-4  # which would be printed as 0.0%
 
-def _figure(caption: str, draw: Callable[[Axes], Any], wide: bool = False) -> dict[str, Any]:
+
+@dataclass(frozen=True)
+class Figure:
+    caption: str
+    image: str | None = None
+    is_wide: bool = False
+
+
+@dataclass(frozen=True)
+class Points:
+    heading: str
+    items: list[str]
+
+
+@dataclass(frozen=True)
+class Code:
+    text: str
+
+
+Block = str | Table | Points | Code | list[Figure]
+
+
+def _figure(caption: str, draw: Callable[[Axes], Any], is_wide: bool = False) -> Figure:
     """A figure that cannot be made is replaced by the reason, and costs no result."""
     try:
-        image = base64.b64encode(png(draw, (9.0, 4.5) if wide else (6.0, 3.8))).decode()
+        image = png(draw, _WIDE if is_wide else _HALF)
     except TorchrelError as error:
-        return {"caption": f"{caption} Not drawn: {error}."}
-    return {"caption": caption, "image": image, "wide": wide}
+        return Figure(f"{caption} Not drawn: {error}.")
+    return Figure(caption, base64.b64encode(image).decode(), is_wide)
 
 
-def _table(table: Table | str) -> Markup | None:
-    return (
-        None
-        if isinstance(table, str) or not table.rows
-        else Markup(Table(table.header, table.rows, 400).html())
-    )
+def _first_rows(table: Table | str) -> Table | str:
+    return table if isinstance(table, str) else Table(table.header, table.rows, _MOST_ROWS)
 
 
-def render(result: Analysis | Optimum, problem: Problem | None) -> str:
-    check = result if isinstance(result, Analysis) else result.check
+def render(result: Result, evidence: Evidence | None) -> str:
+    page = _Page(result, evidence)
+    check = page.check
     met = check.met if check else None
-    if isinstance(result, Optimum):
-        saving = f", {result._saving}" if result._saving else ""
-        headline = " ".join([f"Cost {number(result.cost)}{saving}.", *result._cost_remarks])
-        verdict = result._verdict
-    else:
-        headline = f"System Pf {probability(result.pf)}, β = {number(result.beta, 4)}."
-        verdict = result._verdict
-    notes = (
-        [*result.notes, *(f"Check: {note}" for note in check.notes if check is not result)]
-        if check
-        else result.notes
-    )
+    sections = {
+        "The problem": page.problem,
+        "The design": page.design,
+        "The governing modes": page.modes,
+        "Service life": page.life,
+        "What drives the risk": page.drivers,
+        "The structure": page.structure,
+        "Convergence": page.convergence,
+        "How it was checked": page.checks,
+        "To repeat it": page.repetition,
+    }
+    is_bad = met is False or not getattr(result, "success", result.converged)
     template = resources.files("torchrel.report").joinpath("page.html").read_text(encoding="utf-8")
-    return (
-        jinja2.Environment(autoescape=True)
-        .from_string(template)
-        .render(
-            title=result.problem,
-            tone="bad" if met is False or not result.converged else "good" if met else "open",
-            headline=headline,
-            verdict=verdict,
-            targets=_table(verdict_table(check.targets)) if check else None,
-            notes=notes,
-            sections=list(_sections(result, check, problem)),
-        )
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["kind"] = lambda block: type(block).__name__
+    environment.filters["is_numeric"] = _is_numeric
+    return environment.from_string(template).render(
+        title=result.problem,
+        tone="bad" if is_bad else "good" if met else "open",
+        verdict=result._verdict,
+        headline=list(page.headline()),
+        targets=_first_rows(verdict_table(check.targets)) if check else "",
+        sections={title: list(filter(None, blocks())) for title, blocks in sections.items()},
     )
 
 
-def _sections(
-    result: Analysis | Optimum, check: Analysis | None, problem: Problem | None
-) -> Iterator[dict[str, Any]]:
-    optimum = result if isinstance(result, Optimum) else None
+def _is_numeric(table: Table, column: int) -> bool:
+    return column > 0 and all(re.match(r"[-+]?(\d|inf|$)", row[column]) for row in table.rows)
 
-    def with_model(caption: str, plot: Callable[..., Axes], wide: bool = False) -> dict[str, Any]:
-        def draw(ax: Axes) -> None:
-            if problem is None or (
-                statement_of(problem).is_dear and plot is not model_plots.plot_structure
-            ):
-                raise InputError(
-                    "it needs the problem"
-                    if problem is None
-                    else "it would cost more runs of the model"
-                )
-            plot(problem, result, ax=ax)
 
-        return _figure(caption, draw, wide)
+class _Page:
+    def __init__(self, result: Result, evidence: Evidence | None) -> None:
+        self.result = result
+        self.optimum = result if isinstance(result, Optimum) else None
+        self.check = result if isinstance(result, Analysis) else result.check
+        self._evidence = evidence
 
-    if result.design:
-        yield {
-            "title": "Design",
-            "table": _table(
-                optimum._design_table() if optimum else design_table({"value": result.design})
-            ),
-        }
-    if check:
-        risk = _figure(
-            "Bars end in their 95% intervals.", functools.partial(plots.plot_risk, result)
-        )
-        yield {
-            "title": "Risk by mode",
-            "table": _table(optimum._risk_table() if optimum else check._table()),
-            "figures": [risk],
-        }
-        figures = [with_model("The mode that fails most often.", model_plots.plot_densities)]
-        if math.isfinite(beta := check.beta.item()):
-            figures.append(
-                with_model(
-                    "The factor on the responses that would give each β.",
-                    functools.partial(model_plots.plot_factors, beta),
-                )
+    @property
+    def evidence(self) -> Evidence:
+        if self._evidence is None:
+            raise InputError("it needs the problem")
+        return self._evidence
+
+    def _with_model(self, caption: str, draw: Callable[[Evidence, Axes], Any]) -> Figure:
+        if self._evidence is not None and self.evidence.statement.is_dear:
+            caption += " By the surrogate."
+        return _figure(caption, lambda ax: draw(self.evidence, ax))
+
+    def headline(self) -> Iterator[str]:
+        if check := self.check:
+            low, high = check.interval.tolist()
+            interval = "" if math.isnan(low) else f" (95% interval {span(low, high)})"
+            yield (
+                f"Failure probability Pf = {probability(check.pf)}{interval}; reliability index "
+                f"β = {number(check.beta, 4)}."
             )
-        yield {"title": "Response and capacity", "figures": figures}
-    if check and check.life:
-        curves = functools.partial(insight_plots.plot_life, check)
-        yield {
-            "title": "Service life",
-            "table": _table(check.life._blocks()[0]),
-            "figures": [_figure("Bands are 95% intervals.", curves)],
-        }
-    if check and "learning" in check.diagnostics:
-        yield {"title": "The surrogate", "figures": _surrogate_figures(check)}
-    if optimum:
-        figures = [
+        if optimum := self.optimum:
+            problem = self._evidence.problem if self._evidence else None
+            name = problem.descriptions.get("cost", "Cost") if problem else "Cost"
+            unit = f" {problem.units['cost']}" if problem and "cost" in problem.units else ""
+            saving = f", {optimum._saving}" if optimum._saving else ""
+            cost = f"{name[:1].upper()}{name[1:]}: {number(optimum.cost)}{unit}{saving}."
+            yield " ".join([cost, *optimum._cost_remarks])
+        if not self.result.converged:
+            yield from self.result.notes[-1:]
+
+    def problem(self) -> Iterator[Block]:
+        if self._evidence is None:
+            yield "It is not shown, as the report was written without it."
+            return
+        yield stated.inputs_table(self.evidence)
+        yield stated.modes_table(self.evidence)
+        yield Points("Assumptions", list(stated.assumptions(self.evidence)))
+
+    def design(self) -> Iterator[Block]:
+        if self.result.design:
+            yield stated.design_table(
+                self.result, self._evidence.problem if self._evidence else None
+            )
+
+    def modes(self) -> Iterator[Block]:
+        if self.check is None:
+            return
+        yield _modes_table(self.check, self.optimum._before if self.optimum else None)
+        yield [
             _figure(
-                "The cost at each iteration.", functools.partial(plots.plot_convergence, optimum)
+                "Bars end in their 95% intervals.", lambda ax: plots.plot_risk(self.result, ax)
+            ),
+            self._with_model("The mode that fails most often.", model_plots.draw_densities),
+        ]
+
+    def life(self) -> Iterator[Block]:
+        if self.check and self.check.life:
+            curves = functools.partial(insight_plots.plot_life, self.check)
+            yield self.check.life._blocks()[0]
+            yield [_figure("Bands are 95% intervals.", curves)]
+
+    def drivers(self) -> Iterator[Block]:
+        figures = [
+            self._with_model(
+                "Each input's share, by FORM over the governing modes.", model_plots.draw_importance
             )
         ]
-        if sum(value.numel() for value in result.design.values()) == 2:
-            caption = "The optimizer's path. Contours stop where their error passes a quarter."
-            figures.append(with_model(caption, model_plots.plot_contours))
-        yield {"title": "Convergence", "figures": figures}
-    yield {
-        "title": "Importance of the inputs",
-        "figures": [with_model("By FORM, over all modes.", model_plots.plot_importance)],
-    }
-    if problem is not None and problem.view is not None:
-        yield {
-            "title": "Structure",
-            "figures": [with_model("The final design.", model_plots.plot_structure, wide=True)],
-        }
-    yield {
-        "title": "To repeat the run",
-        "table": _table(Table(("setting", "value"), list(_settings(result, check)))),
-    }
+        if self.check and self.check.pf > 0:
+            caption = "The system's β if every response were multiplied by a factor."
+            if self._evidence and not self.evidence.statement.separates:
+                caption = "The system's β if every limit state g were lowered by the factor less 1."
+            figures.append(self._with_model(caption, model_plots.draw_factors))
+        yield figures
+        try:
+            point = min(self.evidence.design_points, key=lambda own: own.beta)
+            factors = factors_at(self.evidence.stated, point, {})
+        except TorchrelError:
+            return
+        kept = {k: own for k, own in factors.factors.items() if own.importance >= _LEAST_IMPORTANCE}
+        if kept:
+            opening, table = dataclasses.replace(factors, factors=kept)._blocks()
+            yield f"The partial safety factors that this design implies. {opening}"
+            yield _first_rows(table)
+
+    def structure(self) -> Iterator[Block]:
+        if self._evidence is None or not self.evidence.has_mesh:
+            return
+        caption = (
+            "Triangles are full supports and circles partial ones. Arrows are loads; those on "
+            "members are shown at their ends."
+        )
+        figure = _figure(caption, lambda ax: draw_mesh(self.evidence.mesh, None, ax), is_wide=True)
+        yield [figure]
+        if figure.image:
+            yield _members_table(self.evidence)
+
+    def convergence(self) -> Iterator[Block]:
+        figures = []
+        if optimum := self.optimum:
+            costs = functools.partial(plots.plot_convergence, optimum)
+            figures.append(_figure("The cost at each iteration.", costs))
+            is_cheap = self._evidence is not None and not self.evidence.statement.is_dear
+            if is_cheap and model_plots.has_plane(self.evidence):
+                caption = "The optimizer's path. Contours stop where their error passes a quarter."
+                figures.append(self._with_model(caption, model_plots.draw_contours))
+        if (check := self.check) and "learning" in check.diagnostics:
+            if len(check.diagnostics["learning"]) > 2:
+                caption = (
+                    "The estimate as the runs were spent, with the jitter of a quick sampling."
+                )
+                figures.append(_figure(caption, lambda ax: learning_plots.plot_learning(check, ax)))
+            predictions = functools.partial(learning_plots.plot_predictions, check, None)
+            figures.append(_figure("Each run, as the other runs predict it.", predictions))
+        yield figures
+
+    def checks(self) -> Iterator[Block]:
+        yield Points("Done", list(account.what_was_checked(self.result, self.check)))
+        yield Points("Not checked", list(account.what_was_not(self.result, self.check)))
+
+    def repetition(self) -> Iterator[Block]:
+        yield Code(account.call_of(self.result))
+        yield account.versions(self.result)
 
 
-def _surrogate_figures(analysis: Analysis) -> list[dict[str, Any]]:
-    return [
-        _figure(
-            "The estimate as the runs were spent. Its jitter is that of a quick sampling.",
-            functools.partial(learning_plots.plot_learning, analysis),
-        ),
-        _figure(
-            "Each run, as the other runs predict it.",
-            lambda ax: learning_plots.plot_predictions(analysis, ax=ax),
-        ),
-    ]
-
-
-def _settings(result: Analysis | Optimum, check: Analysis | None) -> Iterator[list[str]]:
-    def flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[list[str]]:
-        for name, value in settings.items():
-            yield from (
-                flat(value, prefix)
-                if isinstance(value, Mapping)
-                else [[prefix + name, "default" if value is None else str(value)]]
+def _modes_table(check: Analysis, before: Analysis | None) -> Table:
+    """The system, and the modes that make up most of the sum. The rest share one row."""
+    modes = check._governing_first()
+    total = sum(row[0] for row in modes.values())
+    shown = [label for label, row in modes.items() if row[0] >= _LEAST_SHARE * total]
+    shown = list(modes) if len(modes) <= _MOST_ROWS else shown[:_MOST_ROWS]
+    earlier = before._by_label() if before else {}
+    rows = []
+    for label, (pf, beta, _, low, high) in check._by_label().items():
+        if label not in modes or label in shown:
+            share = f"{pf / total:.1%}" if label in modes and total else ""
+            conventional = probability(earlier[label][0]) if earlier else ""
+            rows.append(
+                [label, probability(pf), number(beta, 4), span(low, high), share, conventional]
             )
+    if len(shown) < len(modes):
+        rest = sum(row[0] for label, row in modes.items() if label not in shown)
+        label = f"{len(modes) - len(shown)} others"
+        rows.append([label, probability(rest), "", "", f"{rest / (total or 1):.1%}", ""])
+    header = ("", "Pf", "β", "95% interval", "share of the sum", "Pf, conventional design")
+    return Table(header, rows, len(rows)).without_empty_columns()
 
-    yield from flat(
-        {
-            "seed": result.seed,
-            "method used": result.method,
-            "evaluations": f"{result.evaluations:,}",
-        }
-    )
-    if isinstance(result, Optimum):
-        yield ["assessments", str(result.assessments)]
-    yield from flat(result.settings)
-    if check is not None and check is not result:
-        own = {k: v for k, v in check.settings.items() if k not in ("versions", "device", "dtype")}
-        yield from flat(own | {"evaluations": f"{check.evaluations:,}"}, "check: ")
+
+def _members_table(evidence: Evidence) -> Table | str:
+    mesh = evidence.mesh
+    risk = mesh.cell_data.get("risk")
+    if mesh.cells.shape[1] != 2 or risk is None or not risk.sum() > 0:
+        return ""
+    shares = risk / risk.sum()
+    order = np.argsort(-shares, kind="stable")[:_MOST_ROWS]
+    rows = [
+        [
+            str(member),
+            " to ".join(mesh.label(node) for node in mesh.cells[member]),
+            number(mesh.cell_data["area"][member], 4) if "area" in mesh.cell_data else "",
+            probability(risk[member]),
+            f"{shares[member]:.1%}",
+        ]
+        for member in order[shares[order] >= _LEAST_SHARE]
+    ]
+    header = ("member", "nodes", "area", "Pf of its modes", "share of the members' risk")
+    return Table(header, rows).without_empty_columns()

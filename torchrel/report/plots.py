@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from torchrel.analysis.inverse.sufficiency import Sufficiency
     from torchrel.probability.fits.fitting import Fit
 
-_MOST_BARS = 14
+_MOST_BARS = 10
+_FAINTEST = 1e-4  # of the longest bar
 
 
 def analysis_of(result: Analysis | Optimum) -> Analysis:
@@ -34,9 +35,9 @@ def plot_risk(result: Analysis | Optimum, ax: Axes | None = None) -> Axes:
     after = analysis_of(result)._by_label()
     earlier = result._before if isinstance(result, Optimum) else None
     before = earlier._by_label() if earlier else {}
-    largest = {label: max(row[0], before.get(label, row)[0]) for label, row in after.items()}
-    shown = set(sorted(largest, key=lambda label: -largest[label])[:_MOST_BARS])
-    labels = [label for label in after if label in shown]
+    highest = max(row[0] for row in after.values())
+    labels = shown = [k for k, row in after.items() if row[0] >= _FAINTEST * highest][:_MOST_BARS]
+    largest = {label: max(after[label][0], before.get(label, after[label])[0]) for label in labels}
     y = np.arange(len(labels))
     (pf, _, _, low, high) = np.array([after[label] for label in labels]).T
     top = max(*largest.values(), *np.nan_to_num(high[pf > 0]), 1e-300) if pf.any() else 1.0
@@ -68,7 +69,14 @@ def plot_risk(result: Analysis | Optimum, ax: Axes | None = None) -> Axes:
     ax.tick_params(axis="x", which="minor", labelbottom=False)
     ax.set_yticks(y, [text(label) for label in labels])
     ax.invert_yaxis()
-    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    ax.legend(
+        frameon=False,
+        ncols=3,
+        columnspacing=1,
+        handlelength=1.2,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+    )
     return ax
 
 

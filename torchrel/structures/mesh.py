@@ -29,6 +29,7 @@ class Mesh:
     Attributes:
         supports: whether each point is fixed in each direction, [points, dims].
         loads: a list of forces [points, dims].
+        labels: of the points; by default their numbers.
     """
 
     points: Any
@@ -37,6 +38,7 @@ class Mesh:
     point_data: Mapping[str, Any] = field(default_factory=dict)
     supports: Any = None
     loads: Sequence[Any] = ()
+    labels: Sequence[Any] = ()
 
     def __post_init__(self) -> None:
         for name, count in (("point", len(self.points)), ("cell", len(self.cells))):
@@ -52,6 +54,9 @@ class Mesh:
             object.__setattr__(self, f"{name}_data", data)
             object.__setattr__(self, f"{name}s", _numpy(getattr(self, f"{name}s")))
         object.__setattr__(self, "loads", [_numpy(forces) for forces in self.loads])
+
+    def label(self, point: int) -> str:
+        return str(self.labels[point] if len(self.labels) else point)
 
     def write_vtk(self, path: FilePath, *, overwrite: bool = False) -> None:
         """Write a `.vtu` file, which ParaView opens."""

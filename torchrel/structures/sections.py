@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from torchrel.checks import real_tensor, require, strict
+from torchrel.devices import following, may_inspect
 
 __all__ = ["Section", "box", "circle", "i_beam", "rectangle", "tube"]
 
@@ -29,13 +30,21 @@ class Section:
     round: bool = False
 
 
-def _fits(inner: Any, rule: str) -> None:
-    """Samples are not checked: one that does not fit has no positive stiffness, or is solid."""
+def _fitting(inner: Any, rule: str) -> Any:
+    """Samples are not checked: one that does not fit has no positive stiffness, or is solid.
+
+    Where a check would wait for the device, a dimension that does not fit becomes NaN.
+    """
     tensor = real_tensor(inner, "a dimension")
-    if tensor.dim() < 2:
-        require(tensor >= 0, f"{rule}, so the room left inside must be at least 0", tensor)
+    if tensor.dim() >= 2:
+        return inner
+    if isinstance(inner, torch.Tensor) and not may_inspect(tensor):
+        return torch.where(inner >= 0, inner, torch.nan)
+    require(tensor >= 0, f"{rule}, so the room left inside must be at least 0", tensor)
+    return inner
 
 
+@following
 def rectangle(width: Any, height: Any) -> Section:
     w = real_tensor(width, "width")
     h = real_tensor(height, "height")
@@ -45,9 +54,9 @@ def rectangle(width: Any, height: Any) -> Section:
     return Section(area=w * h, iz=w * h**3 / 12, iy=h * w**3 / 12, j=j, height=h, width=w)
 
 
+@following
 def tube(diameter: Any, wall: Any) -> Section:
-    bore = diameter - 2 * wall
-    _fits(bore, "the wall of a tube cannot pass its radius")
+    bore = _fitting(diameter - 2 * wall, "the wall of a tube cannot pass its radius")
     area = math.pi * (diameter**2 - bore**2) / 4
     inertia = math.pi * (diameter**4 - bore**4) / 64
     return Section(
@@ -65,12 +74,12 @@ def circle(diameter: Any) -> Section:
     return tube(diameter, diameter / 2)
 
 
+@following
 def box(width: Any, height: Any, wall: Any) -> Section:
     """A hollow rectangle, with Bredt's torsion constant."""
-    w = width - 2 * wall
-    h = height - 2 * wall
-    for inner in (w, h):
-        _fits(inner, "the walls of a box cannot overlap")
+    w, h = (
+        _fitting(side - 2 * wall, "the walls of a box cannot overlap") for side in (width, height)
+    )
     return Section(
         area=width * height - w * h,
         iz=(width * height**3 - w * h**3) / 12,
@@ -81,14 +90,15 @@ def box(width: Any, height: Any, wall: Any) -> Section:
     )
 
 
+@following
 def i_beam(width: Any, height: Any, flange: Any, web: Any) -> Section:
     """`flange` and `web` are thicknesses. Warping is free."""
-    h = height - 2 * flange
-    for inner in (h, width - web):
-        _fits(inner, "the flanges and the web of an I-beam must fit its height and width")
+    rule = "the flanges and the web of an I-beam must fit its height and width"
+    h = _fitting(height - 2 * flange, rule)
+    beside = _fitting(width - web, rule)
     return Section(
         area=2 * width * flange + h * web,
-        iz=(width * height**3 - (width - web) * h**3) / 12,
+        iz=(width * height**3 - beside * h**3) / 12,
         iy=(2 * flange * width**3 + h * web**3) / 12,
         j=(2 * width * flange**3 + (height - flange) * web**3) / 3,
         height=height,

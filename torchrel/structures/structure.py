@@ -85,7 +85,7 @@ class Structure:
             del fields["loads"]
             arrows = [self._at_nodes(pattern)[:, :dims] for pattern in patterns]
         fixed = self.freedoms.fixed[:, :dims]
-        return Mesh(self.nodes, self.elements, fields, at_nodes, fixed, arrows)
+        return Mesh(self.nodes, self.elements, fields, at_nodes, fixed, arrows, self._labels)
 
     def _at_nodes(self, given: Any) -> Tensor:
         """[..., nodes, directions], from anything that has the form of loads."""

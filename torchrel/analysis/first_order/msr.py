@@ -20,6 +20,7 @@ from torchrel.analysis.first_order.common_sources import (
 )
 from torchrel.analysis.first_order.surfaces import array
 from torchrel.checks import finite_tensor, require, strict, whole_number
+from torchrel.devices import following
 from torchrel.errors import ArgumentError, GradientError, InputError
 from torchrel.model.diagram import Diagram
 from torchrel.model.events import Event, Gate, resolve
@@ -150,6 +151,7 @@ class MSR(GaussianSystem):
         integration_error: an estimate of the relative error of the integral over the sources.
     """
 
+    @following
     def __init__(
         self,
         event: Event,

@@ -86,10 +86,15 @@ def partial_factors(
             points = tuple(point for point in points if point.mode in labels)
         if not points:
             raise InputError(f"the mode {mode!r} has no design point; choose another")
-        point = min(points, key=lambda own: own.beta)
-        return PartialFactors(
-            mode=point.mode, beta=point.beta, factors=_factors(instance, point, fractiles or {})
-        )
+        return factors_at(instance, min(points, key=lambda own: own.beta), fractiles or {})
+
+
+def factors_at(
+    instance: Instance, point: DesignPoint, fractiles: Mapping[str, float]
+) -> PartialFactors:
+    """It does not run the model."""
+    factors = _factors(instance, point, fractiles)
+    return PartialFactors(mode=point.mode, beta=point.beta, factors=factors)
 
 
 def _factors(
@@ -107,14 +112,8 @@ def _factors(
         for entry, label in enumerate(entry_labels(name, marginal.shape))
     ]
     if "capacity" in point.x:
-        name = next(
-            k
-            for k in instance.modes.shapes
-            if point.mode in entry_labels(k, instance.modes.shapes[k])
-        )
-        marginal = instance.capacities.marginals[name]
-        entry = entry_labels(name, instance.modes.shapes[name]).index(point.mode)
-        variables.append(("capacity", "capacity", marginal, entry % marginal.shape.numel()))
+        marginal, entry = instance.capacity_of(point.mode)
+        variables.append(("capacity", "capacity", marginal, entry))
     factors = {
         label: _factor(point, label, marginal, entry, fractiles.get(name, marginal.fractile))
         for name, label, marginal, entry in variables

@@ -30,7 +30,6 @@ _CPU_VALUES = 2**21  # in a chunk's arrays, which then stay near the processor
 _GPU_VALUES = 2**26  # enough to keep a GPU busy
 _SMALLEST_CHUNK = 256  # below which the cost of each call outweighs the arithmetic
 _MOST_VALUES = 2**22  # unless a mesh makes the arithmetic that long, and memory short
-_REPAYS_COMPILING = 2**30  # values in a round, which take about a minute uncompiled
 _LEAST_WIDTH = 16  # values in a sample, since even a short formula has its temporaries
 
 
@@ -149,12 +148,10 @@ class Integrand(Kernel):
             return ChunkSums(values.sum(1, keepdim=True).expand(-1, REPLICATES), [])
         return self.sums_of(draw)
 
-    def fuses(self, count: int) -> bool:
-        if self.tolerates_nan or self.instance.evaluator.takes_differences:
-            return False
-        if self.plan.compile is None:
-            return count * self.instance.width >= _REPAYS_COMPILING and not self.instance.is_slow
-        return self.plan.compile
+    @property
+    def compile(self) -> bool | None:
+        is_plain = self.tolerates_nan or self.instance.evaluator.takes_differences
+        return False if is_plain else self.plan.compile
 
     def source(self, chunk: Chunk) -> Tensor:
         return self.stream.source(*chunk)

@@ -125,7 +125,8 @@ class Neighbourhood:
 
         of_constraints = self._effects[1 + count :]
         sizes = np.abs(of_constraints).max(1, initial=0) + np.abs(centre.constraints) + 1e-300
-        rows.append(_elastic(of_constraints / sizes[:, None], -leeway - centre.constraints / sizes))
+        least = -max(leeway, 0.0) - centre.constraints / sizes
+        rows.append(_elastic(of_constraints / sizes[:, None], least))
         floors = limits.floors()
         if floors is not None:
             rows.append(_elastic(self._effects[1 : 1 + count], floors - leeway - centre.values))

@@ -21,6 +21,7 @@ _TRIALS = 60  # single changes at each design, shared among the entries
 _FEWEST_OPTIONS = 2  # on each side of an entry's own
 _CATALOGUE_WIDTH = 4  # times as many for rows, whose neighbours can differ widely
 _PATIENCE = 20  # designs with no gain
+_BASELINE_PATIENCE = 4  # for the safety-factor design, which only serves for comparison
 _LEEWAY = 0.05  # in a slack, for the combined effects that single changes do not show
 _MOST_STEPS = 300
 _POLISHES = 3
@@ -70,7 +71,11 @@ class ChoiceSearch:
         limits = self._limits
         limits.centre(self._run.instance(own.z))
         limits.verify(self._run.instance(own.z))
-        while own.misses < _PATIENCE and len(own.seen) < _MOST_STEPS:
+        patience = _PATIENCE if self._is_recorded else _BASELINE_PATIENCE
+        while (
+            own.misses < (_PATIENCE if own.best is None else patience)
+            and len(own.seen) < _MOST_STEPS
+        ):
             z = self._next(own, own.z)
             if z is None and own.best is not None and not np.array_equal(own.z, own.best):
                 z = self._next(own, own.best)
@@ -102,7 +107,9 @@ class ChoiceSearch:
                 return None
             raise ConvergenceError("the model is undefined at the start; start from a sound design")
         around = self._around(centre)
-        for leeway in (self._limits.doubt, _LEEWAY):
+        # On a fine grid, any leeway holds countless designs that just fail. So the surest go first.
+        doubt = self._limits.doubt
+        for leeway in (-self._limits.aim, doubt / 4, doubt, _LEEWAY) if doubt else (0.0, _LEEWAY):
             if found := around.best(self._limits, own.seen, own.cost, leeway):
                 return found[0]
         if own.best is None and (found := around.best(self._limits, own.seen, may_fall_short=True)):

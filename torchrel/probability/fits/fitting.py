@@ -19,7 +19,7 @@ from torchrel.probability.families import Gumbel, LogNormal, Normal, Weibull
 from torchrel.probability.fits.basis import normal_basis, weibull_basis
 from torchrel.probability.fits.censoring import checked_sides, most_likely, read_sides
 from torchrel.probability.marginal import Marginal
-from torchrel.probability.numerical import Gamma
+from torchrel.probability.numerical.families import Gamma
 
 FAMILIES: dict[str, type[Marginal]] = {
     "normal": Normal,

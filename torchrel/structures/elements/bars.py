@@ -1,5 +1,6 @@
 """What trusses and frames share: straight members between two nodes."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,24 +10,30 @@ import torch
 from torch import Tensor
 
 from torchrel.checks import unbatched
+from torchrel.devices import portable
 from torchrel.errors import InputError
 from torchrel.structures.elements.element import Element
 from torchrel.structures.loads import Loads, is_zero, stacked
+from torchrel.structures.mesh import Mesh
+from torchrel.structures.sketches import sketch
 from torchrel.structures.solvers.eigen import Matrix, largest_eigenvalues
 from torchrel.structures.solvers.natural import Solved
 from torchrel.structures.solvers.sparse import SparseSystem
 from torchrel.structures.tensors import Resident, as_given, common, common_factor, onto
+
+_MOST_PATTERNS = 6  # that are drawn
 
 
 class Bars(Element):
     _element = "member"
 
     def _require_sound_geometry(self) -> None:
-        self.lengths = self.geometry(self.nodes)[0]
-        if not (unbatched(self.lengths) > 0).all():
-            member = int((unbatched(self.lengths) <= 0).nonzero()[0, -1])
+        lengths = self.geometry(self.nodes)[0]
+        if not (unbatched(lengths) > 0).all():
+            member = int((unbatched(lengths) <= 0).nonzero()[0, -1])
             raise InputError(f"member {member} joins two nodes at the same place; remove it")
-        self._lengths = Resident(self.lengths)
+        self._lengths = Resident(lengths)
+        self.lengths = portable(lengths)
 
     def geometry(self, nodes: Tensor) -> tuple[Tensor, Tensor]:
         """The lengths [..., members] and the unit vectors along them."""
@@ -120,6 +127,25 @@ class Bars(Element):
         return stacked([as_given(part, "weight") for part in given], "weights").movedim(0, -1)[
             ..., None, :
         ]
+
+    def _sketch(self, area: Tensor, moved: Tensor | None, on_nodes: Loads, every: Loads) -> None:
+        """The first sample, with the loads on its nodes and those that its members pass to them."""
+
+        def mesh() -> Mesh:
+            count, dims = self.nodes.shape
+            given = on_nodes.dense(len(self.freedoms))
+            patterns = [
+                own.reshape(-1, *self.freedoms.fixed.shape)[:_MOST_PATTERNS, :, :dims]
+                for own in (given, every.dense(len(self.freedoms)) - given)
+            ]
+            areas = area.expand(*area.shape[:-1], len(self.elements))
+            return dataclasses.replace(
+                self.mesh(area=areas.reshape(-1, len(self.elements))[0]),
+                points=self.nodes if moved is None else moved.reshape(-1, count, dims)[0],
+                loads=[pattern for pattern in torch.cat(patterns) if pattern.any()],
+            )
+
+        sketch(mesh)
 
     def _reactions(self, local: Tensor, forces: Tensor, loads: Loads) -> Tensor:
         """[..., nodes, directions]: what the members take beyond the loads, at held nodes."""

@@ -204,7 +204,7 @@ class Frame(Bars):
             *(part.dim() - 2 for part in by_direction),
         )
         sizes = {name: onto(value, like) for name, value in sizes.items()}
-        forces = forces.onto(like)
+        forces = on_nodes = forces.onto(like)
         moved = None if moved is None else onto(moved, like)
         lengths = self._lengths.on(like) if moved is None else self.geometry(moved)[0]
         axes = self._own_axes.on(like) if moved is None else self._axes(moved)
@@ -243,6 +243,8 @@ class Frame(Bars):
             if self._releases is not None:
                 own = (own[..., None] * self._releases.kept.on(own)).sum(-2)
             solved = imposed.moved(solved, (own + held).flatten(-2))
+
+        self._sketch(sizes["area"], moved, on_nodes, forces)
 
         def reactions() -> Tensor:
             natural = solved.forces.unflatten(-1, (len(self.elements), -1))

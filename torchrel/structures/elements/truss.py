@@ -178,10 +178,12 @@ class Truss(Bars):
             factor = area_factor if factor is None else factor * area_factor
         lengths = self._lengths.on(like) if moved is None else self.geometry(moved)[0]
         stiffness = own_area * (own_modulus / lengths)
-        forces = forces.onto(like)
+        forces = on_nodes = forces.onto(like)
         if body is not None:
             halves = (area * lengths / 2)[..., None] * onto(body, like)
             forces = forces + Loads.on_all(self._onto_nodes(torch.cat([halves, halves], -1)))
+
+        self._sketch(area, moved, on_nodes, forces)
 
         def local() -> Tensor:
             return self.deformations(onto(self.nodes, like) if moved is None else moved)

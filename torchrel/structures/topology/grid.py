@@ -14,7 +14,7 @@ from torchrel.structures.elements.continuum import Continuum
 from torchrel.structures.mesh import Mesh
 from torchrel.structures.solvers.multigrid import corners_of
 from torchrel.structures.tensors import Resident, onto
-from torchrel.structures.topology.interpolation import heaviside
+from torchrel.structures.topology.interpolation import heaviside, without_negative_rounding
 
 _FAST_SIZE = 16  # a Fourier transform is fast on multiples of it
 
@@ -122,7 +122,8 @@ class Grid(Continuum):
             full: Tensor = torch.fft.irfftn(torch.fft.rfftn(field, padded) * weights, padded)
             return full[inner]
 
-        return blurred(x * mask) / torch.where(mask, blurred(mask.to(x)), 1.0) * mask
+        filtered = blurred(x * mask) / torch.where(mask, blurred(mask.to(x)), 1.0) * mask
+        return without_negative_rounding(filtered)
 
     def mirrored(self, x: Tensor) -> Tensor:
         """The mean of x and its images under the domain's `symmetry`."""

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_ROUNDING_UNITS = 1000
 VOID = 1e-3
 """The share of the solid's stiffness, as at a density of 0.1, below which an element is void."""
 
@@ -28,7 +29,14 @@ def heaviside(density: Tensor, sharpness: float, threshold: Any = 0.5) -> Tensor
     below = tanh(sharpness * threshold)
     above = tanh(sharpness * (1 - threshold))
     projected: Tensor = (below + torch.tanh(sharpness * (density - threshold))) / (below + above)
-    return projected
+    return without_negative_rounding(projected)
+
+
+def without_negative_rounding(density: Tensor) -> Tensor:
+    """Void can come out just below 0, which has no mass and no root. The slope stays."""
+    value = density.detach()
+    rounding = _ROUNDING_UNITS * torch.finfo(value.dtype).eps
+    return density - torch.where((value < 0) & (value > -rounding), value, 0.0)
 
 
 def presence(share: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""Marginals whose distribution functions have no closed form."""
