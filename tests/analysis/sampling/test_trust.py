@@ -171,3 +171,9 @@ def test_methods_that_keep_their_samples_survive_undefined_ones():
     )
     assert tr.optimize(problem).cost == pytest.approx(1, rel=2e-3)
     assert tr.sufficiency(problem, beta=6 / 2**0.5).factor.item() == pytest.approx(1, rel=2e-3)
+
+
+def test_the_regions_of_a_largest_value_are_found_among_very_many_inputs():
+    problem = standard(lambda u: 4.2 - u[:, :20].amax(-1), 1600)
+    found = tr.analyze(problem, rel_error=0.05)
+    assert agrees(found, 1 - stats.norm.cdf(4.2) ** 20) and found.evaluations < 60_000

@@ -32,6 +32,8 @@ _PREPARING = 7 / 8  # where those shares fail, the most that may go before any s
 _SMALLEST_ROUND = 128
 _ADAPTATIONS = 6
 _MANY_INPUTS = 30  # from which a round of cross-entropy takes twice the samples
+_TOO_MANY_INPUTS = 500  # for a round to tell anything about each of many components
+_MOST_VALUES = 2**23  # in the points of a round, which are held together
 _LEAST_WIDE = 1.2  # the deviation of the mixture's wide sphere
 _MINOR_EFFORT = 0.1  # for all the modes that have no target, so that theirs are useful too
 _EFFICIENT = 0.05  # the effective share of the samples, at which a mixture is good enough
@@ -143,9 +145,11 @@ class Importance(CountedSampler):
         mean_square = float(mixture.shares @ (mixture.means**2).sum(1)) / dims
         wide = max(_LEAST_WIDE, math.sqrt(0.5 + mean_square))
         count = instance.evaluator.effort.first_round * (1 if dims < _MANY_INPUTS else 2)
+        count = min(count, _SMALLEST_ROUND * max(_MOST_VALUES // (dims * _SMALLEST_ROUND), 1))
         rounds = self.adaptations
         if rounds is None:
-            rounds = _ADAPTATIONS if explore else 0
+            is_too_large = len(mixture) > MANY and dims > _TOO_MANY_INPUTS
+            rounds = _ADAPTATIONS if explore and not is_too_large else 0
         rounds = int(min(rounds, max(allowance, 0) / count))
         best = 0.0
         for number in range(rounds):

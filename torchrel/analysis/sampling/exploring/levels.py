@@ -1,5 +1,6 @@
 """Markov chains that walk into a rare event, level by level (Au and Beck 2001)."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -73,11 +74,19 @@ class Level:
     weights: Tensor
 
 
-def descend(walker: Walker, u: Tensor, margins: Tensor, length: int, rarest: float) -> list[Level]:
+def descend(
+    walker: Walker,
+    u: Tensor,
+    margins: Tensor,
+    length: int,
+    rarest: float,
+    keeps_points: bool = True,
+) -> list[Level]:
     """Subset simulation from independent points [samples, runs, dims], for all the runs at once.
 
     Each level keeps the worst 1/`length` of its points as seeds. A run ends when that many fail,
-    when its level is as improbable as `rarest`, or when no point lies under a plateau.
+    when its level is as improbable as `rarest`, or when no point lies under a plateau. Unless it
+    `keeps_points`, only the last level has its own.
     """
     samples, runs, _ = u.shape
     seeds = samples // length
@@ -88,7 +97,7 @@ def descend(walker: Walker, u: Tensor, margins: Tensor, length: int, rarest: flo
         ordered = score.sort(0).values
         # The level lies just under the first point that is no seed, and under all that tie with it.
         # That keeps the product unbiased (Bréhier et al. 2016); a second try on a plateau does not.
-        threshold = ordered[seeds].nextafter(ordered.new_tensor(-torch.inf)).clamp(min=0)
+        threshold = ordered[seeds].nextafter(ordered.new_full((), -torch.inf)).clamp(min=0)
         inside = score <= threshold
         share = inside.to(u.dtype).mean(0)
         ends = (ordered[seeds - 1] <= 0) | (inside == (score <= 0)).all(0)
@@ -98,6 +107,8 @@ def descend(walker: Walker, u: Tensor, margins: Tensor, length: int, rarest: flo
         going = probability.nonzero()[:, 0]
         if not len(going):
             return levels
+        if not keeps_points:
+            levels[-1] = dataclasses.replace(levels[-1], u=u.new_empty(0))
         # Every point inside is equally likely to be a seed.
         noise = torch.rand(score.shape, generator=walker.random, dtype=u.dtype, device=u.device)
         inside_first = (noise - inside.to(u.dtype)).argsort(0)

@@ -126,15 +126,13 @@ class Regions:
         """Add those that are new and significant. Returns their probability."""
         points = points[points.converged]
         probabilities = _tail(points.beta)
+        is_open = (probabilities >= _SIGNIFICANT * level) & ~_are_near(points, self.points).any(1)
+        is_near = _are_near(points, points)
         taken: list[int] = []
         for number in np.argsort(-probabilities):
-            if probabilities[number] < _SIGNIFICANT * level:
-                break
-            mode = points.which[number]
-            known = self.points.u[self.points.which == mode]
-            others = np.r_[known, points.u[[n for n in taken if points.which[n] == mode]]]
-            if not (np.linalg.norm(others - points.u[number], axis=1) < _APART).any():
+            if is_open[number]:
                 taken.append(number)
+                is_open &= ~is_near[number]
         self.points = self.points + points[np.array(taken, dtype=np.intp)]
         return float(probabilities[taken].sum())
 
@@ -168,6 +166,13 @@ class Regions:
         """Where the origin fails, it is the centre."""
         u = self.instance.study.tensor(points.u * (points.beta > 0)[:, None])
         return in_joint_space(self.instance, u, points.which)
+
+
+def _are_near(first: Points, second: Points) -> np.ndarray:
+    """For each pair, whether they are of one mode and would serve the same samples."""
+    distances = array(torch.cdist(torch.from_numpy(first.u), torch.from_numpy(second.u)))
+    are_near: np.ndarray = (distances < _APART) & (first.which[:, None] == second.which)
+    return are_near
 
 
 def _tail(beta: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.analysis.first_order.search import Points, nearest_failure, started
+from torchrel.analysis.first_order.search import HORIZON, Points, nearest_failure, started
 from torchrel.analysis.first_order.surfaces import Surfaces, array
 from torchrel.analysis.sampling.exploring.levels import RAREST, Margins, Walker, descend, spread_of
 from torchrel.engine.instance import Instance
@@ -18,6 +18,8 @@ LEVEL = 600
 
 _WIDTHS = (1.0, 1.6, 2.2, 3.0, 4.0)  # the last reaches β = 9 with 1% of its points
 CHAIN = 6  # states in a chain, so each level is six times as rare as the last
+_MOST_VALUES = 2**21  # in the points of one sample or level, where the inputs are very many
+_FEWEST = 100  # at each width
 _SETTLED = 400  # points that walk to the probable part of their regions
 _WALKERS_EACH = 16  # from one failure, where those are few
 _SHRINKS = (0.6, 0.7, 0.8, 0.9, 0.95)
@@ -50,18 +52,25 @@ class Scout:
         self._random = random
         self._margins = margins or instance.margins_or_failure
         self._last = instance.study.counts.evaluations + budget
-        widths = instance.study.tensor(_WIDTHS).repeat_interleave(LEVEL)
-        self._wide = widths[:, None] * self._normal(len(widths))
+        each = self._each_width = min(
+            max(_MOST_VALUES // 2 // max(instance.dims, 1), _FEWEST), LEVEL
+        )
+        widths = instance.study.tensor(_WIDTHS).repeat_interleave(each)
+        self._wide = self._normal(len(widths)).mul_(widths[:, None])
         self._at_wide = self._margins(self._wide)
-        self._scale = spread_of(self._at_wide[:, :LEVEL])
+        self._scale = spread_of(self._at_wide[:, :each])
         self._first_level: tuple[Tensor, Tensor] | None = (
-            self._wide[:LEVEL],
-            self._at_wide[:, :LEVEL],
+            self._wide[:each],
+            self._at_wide[:, :each],
         )
 
     @property
     def allowance(self) -> float:
         return self._last - self._instance.study.counts.evaluations
+
+    @property
+    def _most_points(self) -> float:
+        return max(_MOST_VALUES / self._instance.dims, LEVEL)
 
     def wide_failures(self, gate: Gate) -> Tensor:
         """Of the first wide sample, the most probable first."""
@@ -72,10 +81,10 @@ class Scout:
 
         There a point seldom lies in two regions, of which the known one would hide the other.
         """
-        failed = (gate.margin(self._at_wide) <= 0).reshape(len(_WIDTHS), LEVEL)
+        failed = (gate.margin(self._at_wide) <= 0).reshape(len(_WIDTHS), -1)
         shares = array(failed.to(torch.float64).mean(1))
         width = float(np.interp(0.5, np.maximum.accumulate(shares), _WIDTHS))
-        count = int(min(count, self.allowance / 2))
+        count = int(min(count, self.allowance / 2, 2 * self._most_points))
         if count <= 0:
             return self._wide[:0]
         u = width * self._normal(count)
@@ -84,12 +93,12 @@ class Scout:
     def descent(self, gate: Gate, rarest: float, size: int = LEVEL) -> Descent | None:
         """A subset simulation with `size` points in a level, or None if the budget forbids it."""
         levels_wanted = math.log(max(rarest, RAREST), 1 / CHAIN)
-        affordable = max(LEVEL, self.allowance / (levels_wanted + 2))
+        affordable = max(LEVEL, min(self.allowance / (levels_wanted + 2), self._most_points))
         size = int(min(size, affordable)) // CHAIN * CHAIN
         levels_allowed = self.allowance / size - 2
         if levels_allowed < 1:
             return None
-        if self._first_level is not None and size == LEVEL:
+        if self._first_level is not None and size == self._each_width:
             u, margins = self._first_level
             self._first_level = None  # each descent is independent of the others
         else:
@@ -97,7 +106,7 @@ class Scout:
             margins = self._margins(u)
         walker = self._walker(gate)
         reach = CHAIN ** -min(levels_wanted, levels_allowed)
-        levels = descend(walker, u[:, None], margins.T[:, None], CHAIN, reach)
+        levels = descend(walker, u[:, None], margins.T[:, None], CHAIN, reach, keeps_points=False)
         failed = [walker.score(level.margins) <= 0 for level in levels]
         if not failed[-1].any() and len(levels) > levels_allowed:
             return None
@@ -141,7 +150,14 @@ class Scout:
         inputs = instance.inputs.dims
         capacity = array(instance.capacities.by_mode(u[:, inputs:]))[which, np.arange(len(u))]
         start = np.column_stack([array(u[:, :inputs]), capacity])[:, : surfaces.dims]
-        return nearest_failure(surfaces, started(surfaces, start, which), _SEARCH_STEPS)
+        points = started(surfaces, start, which)
+        # In hundreds of dimensions a sample lies far out in directions that do not matter.
+        far = np.flatnonzero(np.linalg.norm(points.u, axis=1) >= HORIZON)
+        if len(far):
+            alpha = np.nan_to_num(points.alpha[far])
+            along = alpha * np.vecdot(alpha, points.u[far])[:, None]
+            points.move(far, along, *surfaces.linearize(along, which[far]))
+        return nearest_failure(surfaces, points, _SEARCH_STEPS)
 
     def _normal(self, count: int) -> Tensor:
         shape = (count, self._instance.dims)
