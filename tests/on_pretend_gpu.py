@@ -216,7 +216,7 @@ def compare(case):
 
 def waits():
     for name, problem in WRITTEN.items():
-        yield f"{name} by mc", (problem, "mc", {})
+        yield f"{name} by mc", (problem, "mc", {"points": "counter"})
     for name in ("weibull capacity", "gumbel capacity", "truncated capacity", "ten-bar"):
         yield f"{name} by conditional", (WRITTEN[name], "conditional", {})
     yield "importance", (beam(), "importance", {"explore": False})
@@ -228,11 +228,11 @@ def waits():
 def count_waits(case):
     problem, method, settings = case
     counts = []
-    for samples in (32, 32, 96):
+    for samples in (32, 32, 64):
         pretend_gpu.WAITS.clear()
         with_gradient(problem.replace(chunk=16), method, "gpu", samples=samples, **settings)
         counts.append(pretend_gpu.WAITS.copy())
-    grown = {line: more for line, more in (counts[2] - counts[1]).items() if more >= 4}
+    grown = {line: more for line, more in (counts[2] - counts[1]).items() if more >= 2}
     assert not grown, grown
 
 

@@ -14,6 +14,7 @@ from torchrel.checks import is_in_vmap
 
 T = TypeVar("T", bound=Callable[..., Any])
 
+_CONTAINERS = (list, tuple, dict)
 _SEEN = 256  # entries of a list; a longer one holds plain numbers
 _is_recording = contextvars.ContextVar("is_recording", default=False)
 
@@ -48,22 +49,11 @@ def accelerator_of(values: Iterable[Any]) -> torch.device | None:
         if isinstance(value, Tensor):
             if not value.is_cpu:
                 return value.device
-        elif isinstance(value, list | tuple | dict):
-            if device := accelerator_of(
-                value.values() if isinstance(value, dict) else value[:_SEEN]
-            ):
+        elif isinstance(value, _CONTAINERS):
+            parts = value.values() if isinstance(value, dict) else value[:_SEEN]
+            if device := accelerator_of(parts):
                 return device
-        elif isinstance(value, Holder) and (device := value.accelerator):
-            return device
     return None
-
-
-class Holder:
-    """An object that keeps tensors, and tells if any of them is on an accelerator."""
-
-    @property
-    def accelerator(self) -> torch.device | None:
-        raise NotImplementedError
 
 
 class Following(TorchFunctionMode):
@@ -74,12 +64,16 @@ class Following(TorchFunctionMode):
 
 
 def following(function: T) -> T:
-    """Run it inside `Following`, if any of its arguments is on an accelerator."""
+    """Run it inside `Following`, if an argument is on an accelerator or holds tensors that are."""
 
     @functools.wraps(function)
     def followed(*args: Any, **kwargs: Any) -> Any:
-        if accelerator_of((*args, *kwargs.values())) is None:
-            return function(*args, **kwargs)
+        if not (accelerator_of(args) or accelerator_of(kwargs.values())):
+            try:
+                return function(*args, **kwargs)
+            except RuntimeError:  # it is cheaper to ask the objects only now
+                if not any(getattr(own, "accelerator", None) for own in args):
+                    raise
         with Following():
             return function(*args, **kwargs)
 

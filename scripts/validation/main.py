@@ -1,6 +1,7 @@
 """The sections of scripts/validate. Each prints what it measured, and returns if that passes."""
 
 import itertools
+import json
 import runpy
 import signal
 import subprocess
@@ -12,6 +13,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import calculix as ccx
+import cells
 import dear_models
 import designs
 import layouts
@@ -25,8 +27,6 @@ from natural import structures
 from torchrel.problems import get, wingbox
 
 import torchrel as tr
-from torchrel.analysis.api import METHODS
-from torchrel.optimization.api import STRATEGIES
 
 
 def spread(function, cases):
@@ -158,93 +158,6 @@ def coverage():
     return min(shares) >= 0.9 and max(found[1] for found in hard) <= 4
 
 
-# The design, its system Pf where that is known apart from torchrel, and the true and FORM optima.
-SMALL = {
-    "cantilever": ({"w": 2.27524, "t": 4.41372}, 2.7470e-3, 9.43789, 9.4356),
-    "ten-bar": (
-        {"A": [7.9, 0.1, 8.1, 3.9, 0.1, 0.1, 5.7983, 5.5154, 3.677, 0.14142]},
-        0.02166,
-        1402.4,
-        None,
-    ),
-    "six-bar": ({"A": [27.73] * 2 + [20.46] * 4}, 9.995e-4, 160.25, 160.25),
-    "short-column": ({"b": 8.6685, "h": 25}, None, 216.22, 216.71),
-    "three-constraints": ({"m1": 3.60894, "m2": 3.65932}, None, 7.2755, 7.26826),
-    "side-impact": ({"m": [0.5, 1.34853, 0.5, 1.32386, 0.88581, 1.2, 0.4]}, 0.175, 25.193, None),
-    "nonlinear-2d": ({"d1": 4.61755, "d2": 1.82434}, 6.334e-5, -1.78587, None),
-    "function-2d": (None, 3.034e-4, None, None),
-    "rosenbrock": (None, None, None, None),
-    "circle": (None, np.exp(-6.75), None, None),
-    "algebraic": (None, 0.581, None, None),
-}
-SUBOPTIMAL = {"ecard": 0.015, "ecard-scale": 0.015, "ecard-characteristic": 0.015, "esd": 0.01}
-
-
-def analysis_cell(name, method):
-    design, exact, *_ = SMALL[name]
-    slack = 3e-3 * (exact or 0)  # the known value's last digit
-    if exact is None:
-        crude = tr.analyze(
-            get(name), "mc", design=design, samples=2**24 if design else 2**27, seed=9
-        )
-        exact, slack = crude.pf.item(), 3 * crude.stderr.item()
-    found = tr.analyze(get(name), method, design=design)
-    if method in ("form", "sorm"):  # which state that their error is not known
-        return found.met is None, f"{found.pf.item() / exact - 1:+.0%}"
-    off = found.pf.item() - exact
-    text = f"{off / found.stderr.item():+.1f}σ"
-    if abs(off) <= 4 * found.stderr.item() + slack:
-        return True, text
-    # An error from 16 replicates has heavy tails. Other seeds tell bad luck from a fault.
-    runs = (tr.analyze(get(name), method, design=design, seed=seed) for seed in range(1, 201))
-    share = np.mean([run.interval[0] <= exact <= run.interval[1] for run in runs])
-    return share >= 0.9, f"{text} (at 200 other seeds {share:.1%} of the intervals cover)"
-
-
-def optimizer_cell(name, method):
-    *_, optimum, first_order = SMALL[name]
-    best = tr.optimize(get(name), method, check=tr.Auto(rel_error=0.01))
-    off = best.cost / optimum - 1
-    text = f"{off:+.2%}" + "*" * (not best.success)
-    if method == "deterministic":
-        return best.converged, text
-    if method in ("ria", "pma", "sora", "single-loop"):  # its check must tell if it is too light
-        return abs(best.cost / (first_order or best.cost) - 1) < 1e-4 and (
-            off * optimum > -3e-3 * abs(optimum) or not best.success
-        ), text
-    return abs(off) < SUBOPTIMAL.get(method, 1.2e-3), text
-
-
-def cell(function, name, method):
-    try:
-        return function(name, method)
-    except tr.TorchrelError as error:
-        return "use method" in str(error), "refuses"
-
-
-def matrix():
-    passed = True
-    for function, methods, names in (
-        (analysis_cell, METHODS, list(SMALL)),
-        (optimizer_cell, STRATEGIES, [n for n in SMALL if SMALL[n][2]]),
-    ):
-        cells = iter(
-            spread(cell, [(function, name, method) for name in names for method in methods])
-        )
-        for name in names:
-            line = {method: next(cells) for method in methods}
-            print(
-                f"{name}: "
-                + ", ".join(
-                    f"{m} {text}{'' if good else ' FAILS'}" for m, (good, text) in line.items()
-                ),
-                flush=True,
-            )
-            passed &= all(good for good, _ in line.values())
-    print("* the check reports a missed target")
-    return passed
-
-
 KILLS = 12
 
 
@@ -329,6 +242,22 @@ def topology():
     return all(spread(layouts.case, [(None,), (300,), (150,), (60,)]))
 
 
+def matrix():
+    return cells.judge(spread)
+
+
+def pretend():
+    """Every method and built-in problem on the pretend GPU of the tests."""
+    command = [sys.executable, "tests/on_pretend_gpu.py", "studies"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    cases = [json.loads(line) for line in done.stdout.splitlines()]
+    faults = [f"{name}: {fault}" for name, fault, _ in cases if fault]
+    print(
+        f"{len(cases) - len(faults)} of {len(cases)} studies agree with the CPU", *faults, sep="\n"
+    )
+    return not faults
+
+
 def practice():
     return designs.judge(spread)
 
@@ -346,11 +275,18 @@ if __name__ == "__main__":
             topology,
             practice,
             matrix,
+            pretend,
             kills,
             calculix,
         )
     }
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"unknown section {unknown.pop()!r}; choose from: {', '.join(sections)}")
-    failed = [name for name in sys.argv[1:] or sections if not sections[name]()]
+    failed = []
+    for name in sys.argv[1:] or sections:
+        began = time.perf_counter()
+        passed = sections[name]()
+        minutes = (time.perf_counter() - began) / 60
+        print(f"{name} {'passes' if passed else 'FAILS'}, in {minutes:.1f} minutes\n", flush=True)
+        failed += [] if passed else [name]
     sys.exit(f"failed: {', '.join(failed)}" if failed else 0)

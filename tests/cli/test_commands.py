@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import pytest
+import torch
 from scipy import stats
 
 import torchrel as tr
@@ -210,3 +211,19 @@ def test_spawned_workers_load_a_file_that_import_cannot_name(tmp_path):
     command = [sys.executable, "-m", "torchrel", "analyze", file, "--method", "form", "--json"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert json.loads(done.stdout)["beta"] == pytest.approx(1), done.stderr
+
+
+def test_the_benchmark_checks_a_device(cli, monkeypatch):
+    monkeypatch.setattr("torchrel.cli.benchmark._SECONDS", 0.05)
+    code, output, _ = cli("benchmark --no-compile --json")
+    found = json.loads(output)
+    assert code == 0 and len(found["checks"]) == 8 and len(found["throughputs"]) == 2
+
+    def cases(seed):
+        values = iter([1.0, 1.1, 1.0])
+        yield "wrong", lambda device: torch.tensor([next(values)]), 1e-7
+        yield "raises", lambda device: torch.tensor([next(values, None)]), 1e-7
+
+    monkeypatch.setattr("torchrel.cli.benchmark._cases", cases)
+    code, output, _ = cli("benchmark")
+    assert code == 1 and all(own in output for own in ("DIFFERS", "FAILS", "DOES NOT AGREE"))

@@ -4,15 +4,18 @@ import subprocess
 import sys
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
-from known import BEAM, beam, beam_probabilities, leaf
-from torch.overrides import TorchFunctionMode
+from known import beam, beam_probabilities, leaf
 
 import torchrel as tr
 from torchrel.analysis.api import METHODS
+from torchrel.devices import recording
+from torchrel.engine.accumulate import Accumulator
+from torchrel.engine.ranks import Ranks
 from torchrel.optimization.api import STRATEGIES
 from torchrel.structures import Domain, Frame, sections
 
@@ -76,36 +79,57 @@ def test_the_other_calls_stay_on_their_device(device):
     ).stress.item() == pytest.approx(3)
 
 
-@pytest.mark.parametrize("name", ["cantilever", "ten-bar", "short-column"])
-@pytest.mark.parametrize("method", ["mc", "importance"])
-def test_the_chunk_loop_never_waits_for_the_device(monkeypatch, name, method):
-    # A solve looks at its values where that is free, so take the way that it takes on a GPU.
-    monkeypatch.setattr(torch.Tensor, "is_cpu", False, raising=False)
+@pytest.mark.parametrize("group", ["calls", "waits"])
+def test_on_a_pretend_gpu(group):
+    script = Path(__file__).parents[1] / "on_pretend_gpu.py"
+    done = subprocess.run([sys.executable, script, group], capture_output=True, text=True)
+    cases = [json.loads(line) for line in done.stdout.splitlines()]
+    assert done.returncode == 0 and len(cases) > 40, done.stderr
+    assert {name: fault for name, fault, _ in cases if fault} == {}
 
-    class Waits(TorchFunctionMode):
-        count = 0
 
-        def __torch_function__(self, func, types, args=(), kwargs=None):
-            self.count += getattr(func, "__name__", "") in {
-                "item",
-                "tolist",
-                "__bool__",
-                "__float__",
-                "__int__",
-                "cpu",
-                "numpy",
-                "nonzero",
-                "tensor",
-            }
-            return func(*args, **(kwargs or {}))
+@pytest.mark.parametrize(
+    "marginal",
+    [
+        *(tr.Gamma(shape=shape, scale=2) for shape in (0.05, 0.3, 4, 1e4)),
+        *(tr.Beta(a=a, b=b) for a, b in ((0.5, 0.5), (2, 5), (0.1, 50), (1e4, 3e4))),
+    ],
+)
+def test_gamma_and_beta_in_tensor_operations_against_scipy(marginal):
+    u = leaf([-6.0, -1.0, 0.0, 0.2, 3.0])
+    x = marginal.from_normal(u)
+    with recording():
+        ours = marginal.from_normal(u)
+        back = marginal.to_normal(x.detach())
+    assert ours.tolist() == pytest.approx(x.tolist(), rel=1e-7, abs=0)
+    assert back.tolist() == pytest.approx(u.tolist(), abs=1e-7)
+    slopes = [torch.autograd.grad(own.sum(), u)[0].tolist() for own in (ours, x)]
+    assert slopes[0] == pytest.approx(slopes[1], rel=1e-6, abs=0)
 
-    problem, counts = tr.problems.get(name).replace(chunk=64), []
-    settings = {"explore": False} if method == "importance" else {}
-    for samples in (256, 256, 2048):
-        with Waits() as waits:
-            tr.analyze(problem, method, samples=samples, **settings)
-        counts.append(waits.count)
-    assert counts[2] <= counts[1] + 6  # a few more or fewer, as rows have enough failures or not
+
+def test_a_gpu_round_is_dealt_to_every_rank():
+    shares = []
+    for rank in (0, 1):
+        ranks = SimpleNamespace(rank=rank, size=2)
+        study = SimpleNamespace(device=torch.device("cuda"), ranks=ranks)
+        dealt = list(Accumulator(study, None, 2**22, [])._dealt(0, 2**20 + 16))
+        shares.append(sum(count for (_, count), is_mine in dealt if is_mine))
+    assert shares == [2**19 + 16, 2**19]
+
+
+def test_ranks_may_differ_by_rounding_and_say_what_a_collective_lacks(monkeypatch):
+    ranks = Ranks(False)
+    monkeypatch.setattr(ranks, "gather", lambda own: [own, (0, [1.2345678949999, 0.0])])
+    ranks.require_same(0, [1.2345678950001, 1e-17])
+    with pytest.raises(tr.InputError, match="different problems"):
+        ranks.require_same(0, [1.2346, 0.0])
+
+    def collective():
+        raise RuntimeError("No backend type associated with device type cpu")
+
+    monkeypatch.setattr(torch.distributed, "get_backend", lambda: "nccl")
+    with pytest.raises(tr.TorchrelError, match="device type cpu; 'nccl' needs device='cuda'"):
+        ranks._talk(collective)
 
 
 def test_no_global_state_is_touched():
@@ -150,25 +174,6 @@ def test_single_precision_is_for_the_model_alone():
     assert tr.analyze(
         truss, "conditional", samples=512, dtype=torch.float32
     ).pf.item() == pytest.approx(tr.analyze(truss, "conditional", samples=512).pf.item(), rel=1e-3)
-
-
-def test_compiling_gives_the_same_answer_or_a_notice(monkeypatch):
-    plain, real = tr.analyze(beam(), "conditional", design=BEAM, samples=2**18), torch.compile
-    monkeypatch.setattr(
-        torch, "compile", lambda function, **options: real(function, backend="eager", **options)
-    )
-    compiled = tr.analyze(beam(), "conditional", design=BEAM, samples=2**18, compile=True)
-    assert (
-        compiled.pf.item() == pytest.approx(plain.pf.item(), rel=1e-12)
-        and compiled.diagnostics["compiled"]
-    )
-
-    def no_compiler(*arguments):
-        raise RuntimeError("No working C++ compiler found")
-
-    monkeypatch.setattr(torch, "compile", lambda function, **options: no_compiler)
-    fallen = tr.analyze(beam(), "conditional", design=BEAM, samples=2**18, compile=True)
-    assert fallen.pf == plain.pf and "C++ compiler" in fallen.notes[0]
 
 
 def two_ranks(tmp_path, fate):

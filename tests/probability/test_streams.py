@@ -1,10 +1,13 @@
+import itertools
+
 import numpy as np
 import pytest
 import torch
 from scipy import stats
 
 from torchrel.probability import streams
-from torchrel.probability.streams import POINTS, REPLICATES, STREAMS, SobolStream
+from torchrel.probability.special import normal_from_uniform
+from torchrel.probability.streams import POINTS, REPLICATES, STREAMS, SobolStream, splitmix64
 
 CPU = torch.device("cpu")
 
@@ -54,3 +57,49 @@ def test_sobol_limits_are_named():
         SobolStream(30_000, (0,), CPU)
     with pytest.raises(ValueError, match="points='random'"):
         SobolStream(1, (0,), CPU).points(2**34, 16)
+
+
+def test_splitmix64_gives_its_published_outputs():
+    outputs = splitmix64(torch.tensor([[1234567], [0]]), 5).numpy().view(np.uint64).tolist()
+    assert outputs[0][:3] == [6457827717110365317, 3203168211198807973, 9817491932198370423]
+    assert outputs[0][3:] == [4593380528125082431, 16408922859458223821]
+    assert outputs[1][:3] == [0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4, 0x06C45D188009454F]
+
+
+def counter(dims, seed, start, count):
+    return STREAMS["counter"](dims, (seed, 0), torch.device("cpu")).points(start, count)
+
+
+def test_counter_points_depend_on_their_place_alone():
+    far = 2**40
+    whole = counter(3, 5, far, 96)
+    assert torch.equal(torch.cat([counter(3, 5, far, 32), counter(3, 5, far + 32, 64)]), whole)
+    assert torch.equal(counter(7, 5, far, 96)[:, :3], whole)
+
+
+def test_counter_normals_have_their_moments_and_tails():
+    z = normal_from_uniform(counter(4, 0, 0, 2**21)).flatten().numpy()
+    for power, mean, variance in ((1, 0, 1), (2, 1, 2), (3, 0, 15), (4, 3, 96)):
+        assert abs((z**power).mean() - mean) < 4 * (variance / len(z)) ** 0.5
+    for level in (-4.2, -3, 3, 4.2):
+        expected = len(z) * stats.norm.sf(abs(level))
+        assert abs((z / level > 1).sum() - expected) < 4 * expected**0.5
+
+
+def test_counter_normals_reach_past_eight_deviations(monkeypatch):
+    monkeypatch.setattr(streams, "splitmix64", lambda *_: torch.tensor([[0, -1]]))
+    assert normal_from_uniform(counter(1, 0, 0, 2)).flatten().tolist() == pytest.approx(
+        [stats.norm.ppf(2.0**-53), stats.norm.isf(2.0**-53)]
+    )
+
+
+def test_dimensions_neighbouring_seeds_and_neighbouring_places_are_independent():
+    count = 2**16
+    columns = [counter(4, seed, 0, count + 16)[:count] for seed in range(4)]
+    columns.append(counter(4, 0, 0, count + 16)[1 : count + 1])
+    cells = (16 * torch.cat(columns, 1)).long().T.numpy()
+    values = [
+        stats.chisquare(np.bincount(16 * a + b, minlength=256)).pvalue
+        for a, b in itertools.combinations(cells, 2)
+    ]
+    assert min(values) > 1e-3 / len(values) and stats.kstest(values, "uniform").pvalue > 1e-3

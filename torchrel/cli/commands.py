@@ -287,3 +287,24 @@ def reproduce(
             )
         own.show(result, shared.out and shared.out / "reproduction.json")
     return _exit_code(result.passed)
+
+
+@app.command()
+@with_shared
+def benchmark(
+    shared: Computing,
+    compile_: Annotated[
+        bool, Option("--compile/--no-compile", help="Also try a compiled graph.")
+    ] = True,
+) -> int:
+    """Check a device's results against the CPU's, and measure its throughput."""
+    from torchrel.cli.benchmark import benchmark
+    from torchrel.cli.session import session
+    from torchrel.progress import reporting
+
+    with session(shared.device, shared.as_json) as own:
+        own.claim(shared.out, shared.overwrite, ("benchmark.json",))
+        with reporting(own.progress) as report:
+            result = benchmark(own.device, shared.seed, compile_, report)
+        own.show(result, shared.out and shared.out / "benchmark.json")
+    return _exit_code(result.passed)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrel.checks import real_tensor, require, whole_number
-from torchrel.devices import Holder, accelerator_of, following, sent
+from torchrel.devices import accelerator_of, following, sent
 from torchrel.errors import GradientError, InputError
 from torchrel.probability.special import (
     TINY,
@@ -25,7 +25,7 @@ _TAKE_ANY_DEVICE = {"__init__", "moments", "cdf", "sf", "from_normal", "to_norma
 _NODES = 193  # eight in each deviation, at which the trapezoid rule is exact to rounding
 
 
-class Marginal(Holder):
+class Marginal:
     """A distribution of one variable, or of a vector of independent ones.
 
     A subclass keeps its parameters as tensor attributes, and writes `log_tails`. The other three
@@ -48,7 +48,9 @@ class Marginal(Holder):
 
     @property
     def accelerator(self) -> torch.device | None:
-        return accelerator_of(vars(self).values())
+        """The device of its parameters, unless that is the CPU."""
+        inner = (part.accelerator for part in self._parts().values() if isinstance(part, Marginal))
+        return accelerator_of(vars(self).values()) or next(filter(None, inner), None)
 
     def log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """ln P(X ≤ x) and ln P(X > x), for x inside the support."""
