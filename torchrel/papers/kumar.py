@@ -1,8 +1,9 @@
 """Kumar, Pippy, Acar, Kim and Haftka (2008): ECARD on a cantilever and on the ten-bar truss."""
 
 from torchrel.engine.study import Study
+from torchrel.papers import independent
 from torchrel.papers import truss_tables as truss
-from torchrel.papers.ledger import Erratum, Ledger, near
+from torchrel.papers.ledger import Erratum, Ledger
 from torchrel.probability.streams import SobolStream
 from torchrel.problems import cantilever, ten_bar
 
@@ -44,13 +45,10 @@ def _beam(ledger: Ledger) -> None:
     _beam_probabilities(ledger, w, t, stress=8.5e-5, tip=2.61e-3, sum=2.69e-3, system=2.66e-3)
     ledger.table = "Table 4"
     best = ledger.optimize(beam, "sampling")
-    flat = Erratum(
-        "The optimum is flat: the areas agree to 0.01%. Quadrature gives (2.6230, 3.5981).",
-        near(best.design["w"], 2.623, 0.004),
-    )
     ledger.add("area", 9.437, best.cost, 5e-4)
-    ledger.add("w", 2.651, best.design["w"], 1e-3, erratum=flat)
-    ledger.add("t", 3.559, best.design["t"], 1e-3, erratum=flat)
+    for name, printed, value in zip("wt", (2.651, 3.559), independent.beam_optimum(), strict=True):
+        flat = Erratum("The optimum is flat: the areas agree to 0.01%.", value, 0.004)
+        ledger.add(name, printed, best.design[name], 1e-3, erratum=flat)
     _beam_probabilities(
         ledger, 2.651, 3.559, "printed design: ", stress=2.37e-3, tip=3.31e-4, sum=2.7e-3
     )
@@ -60,13 +58,12 @@ def _beam(ledger: Ledger) -> None:
     )
     ledger.table = "Table 6"
     best = ledger.optimize(beam, "ecard")
-    path = Erratum(
-        "The paper's steps are not those of its equations, which swing about 9.4754 and settle "
-        "there, "
-        "as an independent calculation confirms.",
-        near(best.cost, 9.4754, 3e-4),
+    reason = "The paper's steps are not those of its equations, which swing before they settle."
+    areas = zip(
+        (10.042, 9.7281, 9.4783, 9.4530, 9.4630), independent.beam_ecard_areas(4), strict=True
     )
-    for step, area in enumerate((10.042, 9.7281, 9.4783, 9.4530, 9.4630)):
+    for step, (area, value) in enumerate(areas):
+        path = Erratum(reason, value, 1e-3)
         ledger.add(f"area, iteration {step}", area, best.history[step].cost, 2e-3, erratum=path)
     ledger.add("area, settled", 9.463, best.cost, 2e-3)
     for step, (w, t, stress, tip) in enumerate(_BEAM_STEPS):

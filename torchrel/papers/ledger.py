@@ -14,10 +14,17 @@ from torchrel.display import Printable, Table, number
 from torchrel.files.storage import Storable
 from torchrel.progress import Progress
 
+_OUR_ERROR = 0.02  # of a printed probability: the most that our own standard error may count for
+_ERRORS = 4
+_ROUNDING = 0.005  # of three digits
+
 
 @dataclass(frozen=True, kw_only=True)
 class Row:
-    """`status` is "agrees", "DISAGREES", or "erratum" with the `reason` why it cannot agree."""
+    """`status` is "agrees" or "DISAGREES"; or "erratum" or "not comparable", with the `reason`.
+
+    An erratum has the `independent` value, with which ours agrees in the printed one's place.
+    """
 
     paper: str
     table: str
@@ -27,18 +34,23 @@ class Row:
     error: float
     status: str
     reason: str | None
+    independent: float | None = None
 
 
 @dataclass(frozen=True)
 class Erratum:
-    """A known reason to differ. It excuses our value only if that `holds` in another check."""
+    """A known reason why a printed value is wrong, and the `value` that takes its place.
+
+    That comes from `independent.py`. Ours must be within `rel` of it, plus `within`.
+    """
 
     reason: str
-    holds: bool
+    value: float
+    rel: float = 0.0
+    within: float = 0.0
 
-
-def near(value: Any, expected: float, rel: float) -> bool:
-    return abs(_float(value) - expected) <= rel * abs(expected)
+    def explains(self, ours: float) -> bool:
+        return abs(ours - self.value) <= self.rel * abs(self.value) + self.within
 
 
 def _float(value: Any) -> float:
@@ -75,10 +87,34 @@ class Ledger:
         within: float = 0.0,
         erratum: Erratum | None = None,
     ) -> None:
+        """The tolerance is `rel` of the printed value, plus `within`. Neither may rest on ours."""
         ours = _float(ours)
-        agrees = abs(ours - printed) <= rel * abs(printed) + within
-        reason = erratum.reason if erratum and erratum.holds and not agrees else None
-        status = "agrees" if agrees else "erratum" if reason else "DISAGREES"
+        if abs(ours - printed) <= rel * abs(printed) + within:
+            self._record(quantity, printed, ours, "agrees")
+        elif erratum is not None and erratum.explains(ours):
+            self._record(quantity, printed, ours, "erratum", erratum.reason, float(erratum.value))
+        else:
+            self._record(quantity, printed, ours, "DISAGREES")
+
+    def not_comparable(
+        self, quantity: str, printed: float, ours: Any, reason: str, is_sound: bool
+    ) -> None:
+        """Of a model that could not be rebuilt. Our own must still have passed its check."""
+        ours = _float(ours)
+        if is_sound and math.isfinite(ours):
+            self._record(quantity, printed, ours, "not comparable", reason)
+        else:
+            self._record(quantity, printed, ours, "DISAGREES")
+
+    def _record(
+        self,
+        quantity: str,
+        printed: float,
+        ours: float,
+        status: str,
+        reason: str | None = None,
+        independent: float | None = None,
+    ) -> None:
         error = (ours - printed) / abs(printed) if printed else math.nan
         self.rows.append(
             Row(
@@ -90,6 +126,7 @@ class Ledger:
                 error=error,
                 status=status,
                 reason=reason,
+                independent=independent,
             )
         )
         self.report(self.paper, len(self.rows), None)
@@ -104,11 +141,10 @@ class Ledger:
         erratum: Erratum | None = None,
     ) -> None:
         """From `samples` of the paper's: allowed four standard errors of both, and rounding."""
-        pf = _float(ours.pf)
-        theirs = pf * abs(1 - pf) / samples
-        # A bound on a negligible mode must not excuse a difference.
-        own = min(_float(ours.stderr), pf)
-        self.add(quantity, printed, pf, 0.005, 4 * math.sqrt(theirs + own**2) + rounding, erratum)
+        theirs = max(printed, 1 / samples) * abs(1 - printed) / samples
+        own = min(_float(ours.stderr), _OUR_ERROR * printed)
+        within = _ERRORS * math.sqrt(theirs + own**2) + rounding
+        self.add(quantity, printed, ours.pf, _ROUNDING, within, erratum)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -132,13 +168,16 @@ class Reproduction(Printable, Storable):
                     number(row.printed),
                     number(row.ours),
                     "-" if math.isnan(row.error) else f"{row.error:+.2%}",
+                    "" if row.independent is None else number(row.independent),
                     row.status + (f" [{reasons.index(row.reason) + 1}]" if row.reason else ""),
                 ]
                 for row in rows
             ]
             blocks += [
                 f"{paper}, {table}",
-                Table(("", "printed", "ours", "error", ""), cells, len(cells)),
+                Table(
+                    ("", "printed", "ours", "error", "independent", ""), cells
+                ).without_empty_columns(),
             ]
             blocks += [
                 "\n".join(
@@ -147,6 +186,7 @@ class Reproduction(Printable, Storable):
             ]
         counts = [
             sum(row.status == status for row in self.rows)
-            for status in ("agrees", "erratum", "DISAGREES")
+            for status in ("agrees", "erratum", "not comparable", "DISAGREES")
         ]
-        return [*blocks, "{} values agree, {} are known errata, and {} disagree.".format(*counts)]
+        summary = "{} values agree, {} are errata, {} are not comparable, and {} disagree."
+        return [*blocks, summary.format(*counts)]

@@ -5,7 +5,8 @@ import math
 from collections.abc import Callable, Mapping
 
 import torchrel as tr
-from torchrel.papers.ledger import Erratum, Ledger, near
+from torchrel.papers import independent
+from torchrel.papers.ledger import Erratum, Ledger
 from torchrel.problems import function_2d, nonlinear_2d, rosenbrock
 
 # The new target over the old, the design, and its two probabilities in %.
@@ -16,7 +17,6 @@ _TABLE_10 = (
     (40, 4.6259, 1.8271, 0.002768, 0.003564),
     (50, 4.6286, 1.8280, 0.002660, 0.003730),
 )
-_OPTIMUM = 4.61755, 1.82434
 
 
 def recompute(ledger: Ledger) -> None:
@@ -28,12 +28,7 @@ def recompute(ledger: Ledger) -> None:
         1.6: (0.9912, 0.9833),
         1.8: (1.6483, 1.6284),
     }
-    _inflated(
-        ledger,
-        function_2d.problem,
-        printed,
-        {1: 0.03034, 1.2: 0.1734, 1.4: 0.515, 1.6: 1.0797, 1.8: 1.8485},
-    )
+    _inflated(ledger, function_2d.problem, printed, independent.function_2d)
     ledger.table = "Table 5"
     printed = {
         1: (0.0298, 0.0298),
@@ -46,7 +41,7 @@ def recompute(ledger: Ledger) -> None:
         ledger,
         functools.partial(function_2d.problem, clayton=True),
         printed,
-        {1: 0.0251, 1.4: 0.573, 1.8: 2.484},
+        functools.partial(independent.function_2d, clayton=True),
     )
     ledger.table = "Table 7"
     printed = {
@@ -56,7 +51,7 @@ def recompute(ledger: Ledger) -> None:
         1.3: (0.3992, 0.363),
         1.4: (0.8718, 0.7759),
     }
-    _inflated(ledger, rosenbrock.problem, printed, {1: 0.00114, 1.4: 0.65})
+    _inflated(ledger, rosenbrock.problem, printed, independent.rosenbrock)
     _four_sigma(ledger)
 
 
@@ -64,24 +59,17 @@ def _inflated(
     ledger: Ledger,
     problem: Callable[..., tr.Problem],
     printed: Mapping[float, tuple[float, float]],
-    computed: Mapping[float, float],
+    computed: Callable[[float], float],
 ) -> None:
-    """`printed` has the sampled and the modelled percentages; `computed`, independent ones."""
-    found = {delta: ledger.analyze(problem(delta=delta)) for delta in printed}
-    values = ", ".join(f"{percent}% at {delta}" for delta, percent in computed.items())
-    erratum = Erratum(
-        (
-            "The printed values do not follow from the stated function. An independent calculation "
-            f"gives {values}."
-        ),
-        all(
-            near(100 * found[delta].pf, percent, 0.15 if percent < 0.002 else 0.04)
-            for delta, percent in computed.items()
-        ),
-    )
+    """`printed` has the sampled and the modelled percentages. `computed` is an independent Pf."""
+    reason = "The printed values do not follow from the stated function."
     model = tr.equivalent_std(problem(), seed=ledger.seed, device=ledger.device)
+    computed_model = independent.inflation_model(computed)
     for delta, (sampled, modelled) in printed.items():
-        ledger.sampled(f"Pf at delta {delta}", sampled / 100, found[delta], 2e6, erratum=erratum)
+        found = ledger.analyze(problem(delta=delta))
+        erratum = Erratum(reason, computed(delta), 0.04)
+        ledger.sampled(f"Pf at delta {delta}", sampled / 100, found, 2e6, erratum=erratum)
+        erratum = Erratum(reason, computed_model(delta), 0.06)
         ledger.add(
             f"its model at delta {delta}", modelled / 100, model.pf(delta), 0.05, erratum=erratum
         )
@@ -112,6 +100,7 @@ def _four_sigma(ledger: Ledger) -> None:
             )
         if gain > 1:
             ours = ledger.optimize(problem, "esd", gain=gain).design
-            off = math.dist((d1, d2), _OPTIMUM)  # the method's own error, which both share
+            # The printed design's distance from the optimum is the method's own error.
+            off = math.dist((d1, d2), independent.four_sigma_optimum())
             for name, printed in zip(ours, (d1, d2), strict=True):
                 ledger.add(f"esd, gain {gain}: {name}", printed, ours[name], within=off + 0.001)

@@ -1,13 +1,15 @@
 """Ramu, Kim and Haftka (2006): the probabilistic sufficiency factor and its extrapolation."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
+from scipy import stats
 
 import torchrel as tr
-from torchrel.papers.ledger import Erratum, Ledger, near
+from torchrel.papers import independent
+from torchrel.papers.ledger import Erratum, Ledger
 from torchrel.problems import algebraic, cantilever, circle
 
 _BETAS = [2 + step / 5 for step in range(12)]
@@ -41,42 +43,28 @@ def recompute(ledger: Ledger) -> None:
     _factors(ledger, 6, cantilever.problem(), on="stress", design=single)
     _factors(ledger, 7, cantilever.problem(), on="tip", design=single)
     _factors(ledger, 8, circle.problem())
-    pf = math.erfc(2.4 / math.sqrt(2)) / 2
-    ledger.add(
-        "Pf at beta 2.4",
-        1.89e-3,
-        pf,
-        0.005,
-        erratum=Erratum("A misprint of 8.20e-3, in all four tables.", near(pf, 8.2e-3, 0.001)),
-    )
-    exact = math.exp(-13.5 / 2)
-    found = ledger.analyze(circle.problem()).pf
-    ledger.add(
-        "the constant in equation 14",
-        12,
-        -2 * found.log(),
-        0.005,
-        erratum=Erratum("The table follows from 13.5.", near(found, exact, 0.015)),
-    )
+    misprint = Erratum("A misprint, in all four tables.", stats.norm.sf(2.4), 1e-6)
+    ledger.add("Pf at beta 2.4", 1.89e-3, tr.Normal(mean=0, std=1).sf(2.4), 0.005, erratum=misprint)
+    # Each factor of the table is the constant over -2 ln Pf.
+    implied = np.median(-2 * stats.norm.logsf(_BETAS) * _PRINTED[8][0])
+    constant = Erratum("The table follows from 13.5, which our problem takes.", implied, 0.005)
+    ours = -2 * ledger.analyze(circle.problem()).pf.log()
+    ledger.add("the constant in equation 14", 12, ours, 0.005, erratum=constant)
     _factors(ledger, 9, system, design=both)
     at = ledger.analyze(system, **both)
-    swapped = Erratum(
-        "Quadrature gives 1.1190e-3 and 1.0433e-3.",
-        near(at.modes["stress"].pf, 1.119e-3, 0.02) and near(at.modes["tip"].pf, 1.0433e-3, 0.02),
-    )
-    for name, printed, ours in (
-        ("stress", 0.00099, at.modes["stress"]),
-        ("tip", 0.00117, at.modes["tip"]),
-        ("system", 0.002, at),
-    ):
-        ledger.sampled(f"Pf, {name}", printed, ours, 1e7, 5e-6, swapped)
+    estimates = {"stress": at.modes["stress"], "tip": at.modes["tip"], "system": at}
+    computed = independent.beam(both["w"], both["t"], 2.145)
+    for name, printed, value in zip(estimates, (0.00099, 0.00117, 0.002), computed, strict=True):
+        swapped = Erratum("The two modes' values seem to be exchanged.", value, 0.02)
+        ledger.sampled(f"Pf, {name}", printed, estimates[name], 1e7, 5e-6, swapped)
     ledger.table = "section 5"
     scaled = {"w": 2.7004, "t": 3.8105}
     factor = tr.sufficiency(system, beta=4.2, design=scaled, seed=ledger.seed, device=ledger.device)
     short = Erratum(
         "The paper scales by the deficiency in place of its reciprocal, and from an extrapolated "
         "factor. Its own Pf of 1.9e-5 misses the target of 1.33e-5, so the factor is below 1.",
-        0.98 < factor.factor.item() < 1,
+        independent.beam_factor(scaled["w"], scaled["t"], 2.145, 4.2),
+        0.001,
     )
     ledger.add("factor of the scaled design", 1.0002, factor.factor, within=0.004, erratum=short)
     ledger.sampled("its Pf", 1.9e-5, ledger.analyze(system, **scaled), 1e7, 5e-7)
@@ -93,7 +81,7 @@ def _factors(ledger: Ledger, table: int, problem: tr.Problem, **where: Any) -> N
         ).factor
         for run in range(10)
     ]
-    slopes: Sequence[float] = torch.gradient(exact, spacing=0.2)[0].abs().tolist()
+    slopes = np.abs(np.gradient(_PRINTED[table][0], 0.2))
     for beta, many, few, ours, fitted, slope in zip(
         _BETAS, *_PRINTED[table], exact, torch.stack(fits).median(0).values, slopes, strict=True
     ):
@@ -113,13 +101,12 @@ def _algebraic(ledger: Ledger) -> None:
     ledger.table = "Table 2"
     problem = algebraic.problem()
     found = ledger.analyze(problem)
-    computed = zip((*found.modes.values(), found), (0.453, 0.478, 0.325, 0.581), strict=True)
-    erratum = Erratum(
-        "Equation 10 as printed always fails. With its bracket restored, an independent "
-        "calculation "
-        "gives 0.453, 0.478 and 0.325, and 0.581 for the system.",
-        all(near(ours.pf, value, 0.015) for ours, value in computed),
-    )
+    margins = independent.algebraic_margins()
+
+    def restored(value: float) -> Erratum:
+        reason = "Equation 10 as printed always fails. These are with its bracket restored."
+        return Erratum(reason, value, 0.01, 0.003)
+
     for names, printed in (
         ("1", 0.432),
         ("2", 0.468),
@@ -130,6 +117,7 @@ def _algebraic(ledger: Ledger) -> None:
         ("123", 0.209),
     ):
         joint = problem.replace(system=tr.Parallel(*(f"g{n}" for n in names)))
+        erratum = restored((margins[[int(n) - 1 for n in names]] <= 0).all(0).mean())
         ledger.add(
             f"Pf of {' and '.join(names)}",
             printed,
@@ -137,10 +125,12 @@ def _algebraic(ledger: Ledger) -> None:
             within=0.003,
             erratum=erratum,
         )
+    erratum = restored((margins <= 0).any(0).mean())
     ledger.add("system Pf", 0.557, found.pf, within=0.003, erratum=erratum)
     ledger.table = "Table 3"
     factors = tr.sufficiency(
         problem, "order", pf=[0.557, 0.5, 0.6], seed=ledger.seed, device=ledger.device
     ).factor
     for pf, printed, ours in zip((0.557, 0.5, 0.6), (0.9996, 0.8444, 1.1191), factors, strict=True):
+        erratum = restored(1 + np.quantile(margins.min(0), pf))
         ledger.add(f"factor at Pf {pf}", printed, ours, within=0.003, erratum=erratum)

@@ -1,39 +1,20 @@
-"""The ten-bar tables that Kumar et al. and Pippy both print."""
+"""The ten-bar tables of Kumar et al. Those that Pippy prints again are counted once."""
 
 from collections.abc import Sequence
 
 import torch
 
 import torchrel as tr
-from torchrel.papers.ledger import Erratum, Ledger, near
+from torchrel.papers import independent
+from torchrel.papers.ledger import Erratum, Ledger
 from torchrel.problems.ten_bar import LOAD, TRUSS, problem
 
 FACTORED = (7.9, 0.1, 8.1, 3.9, 0.1, 0.1, 5.798, 5.515, 3.677, 0.141)
-FACTORED_PF = (
-    2.13e-3,
-    1.06e-2,
-    4.8e-4,
-    2.19e-3,
-    4.04e-4,
-    1.07e-2,
-    1.69e-3,
-    1.89e-3,
-    5.47e-13,
-    1.07e-2,
-)
+FACTORED_PF = [2.13e-3, 1.06e-2, 4.8e-4, 2.19e-3, 4.04e-4]
+FACTORED_PF += [1.07e-2, 1.69e-3, 1.89e-3, 5.47e-13, 1.07e-2]
 OPTIMUM = (7.192, 0.3243, 7.162, 3.701, 0.4512, 0.3337, 5.1697, 4.9782, 3.5069, 0.4325)
-OPTIMUM_PF = (
-    5.88e-3,
-    3.07e-3,
-    8.26e-3,
-    2.15e-3,
-    3.18e-5,
-    2.14e-3,
-    1.02e-2,
-    3.75e-3,
-    4.7e-13,
-    5.46e-3,
-)
+OPTIMUM_PF = [5.88e-3, 3.07e-3, 8.26e-3, 2.15e-3, 3.18e-5]
+OPTIMUM_PF += [2.14e-3, 1.02e-2, 3.75e-3, 4.7e-13, 5.46e-3]
 
 
 def stresses(
@@ -71,14 +52,15 @@ def probabilities(
 
 
 def system(ledger: Ledger, areas: Sequence[float], printed: float, found: tr.Analysis) -> None:
-    separate = ledger.analyze(problem(shared_error=False), A=areas)
+    """The printed value is also set beside the model that it follows from."""
     reason = (
         "Table 10 gives one error e_f for all members, as here. The printed system probability "
-        f"follows from an e_f for each member, which gives {separate.pf:.4f}."
+        "follows from an e_f for each member."
     )
-    ledger.sampled(
-        "system Pf", printed, found, 1e7, 5e-5, Erratum(reason, near(separate.pf, printed, 0.04))
-    )
+    erratum = Erratum(reason, independent.ten_bar(areas)[1], 0.015)
+    ledger.sampled("system Pf", printed, found, 1e7, 5e-5, erratum)
+    separate = ledger.analyze(problem(shared_error=False), A=areas)
+    ledger.add("system Pf with an e_f for each member", printed, separate.pf, 0.04)
 
 
 def factored_design(ledger: Ledger) -> None:
@@ -93,11 +75,6 @@ def factored_design(ledger: Ledger) -> None:
 
 def full_optimum(ledger: Ledger) -> None:
     best = ledger.optimize(problem(pf=0.0408), "sampling")
-    reason = "The printed design is not the optimum: an independent calculation also finds 1399.7."
-    ledger.add(
-        "weight at a sum of 0.0408",
-        1407.13,
-        best.cost,
-        1e-3,
-        erratum=Erratum(reason, near(best.cost, 1399.7, 1e-3)),
-    )
+    reason = "The printed design is not the optimum."
+    erratum = Erratum(reason, independent.ten_bar_weight(0.0408, OPTIMUM), 1e-3)
+    ledger.add("weight at a sum of 0.0408", 1407.13, best.cost, 1e-3, erratum=erratum)
