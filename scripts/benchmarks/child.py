@@ -8,17 +8,22 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from known import BEAM, leaf
+from known import BEAM, agrees, leaf, standard
 from scipy.linalg import lapack
 
 import torchrel as tr
+from torchrel.papers import truss_tables
 
 
-def samples(count, rank=None, folder=None):
+def join(rank=None, folder=None):
     if rank is not None:
         torch.distributed.init_process_group(
             "gloo", f"file://{folder}/store", rank=int(rank), world_size=2
         )
+
+
+def samples(count, *ranks):
+    join(*ranks)
     problem = tr.problems.get("cantilever")
     for size in (2**17, int(count)):  # the first is to warm up
         design, began = {name: leaf(value) for name, value in BEAM.items()}, time.perf_counter()
@@ -28,6 +33,45 @@ def samples(count, rank=None, folder=None):
         "seconds": time.perf_counter() - began,
         "numbers": [found.pf.item(), *(v.grad.item() for v in design.values())],
     }
+
+
+def fused(name):
+    """Seconds for each sample: plain with the method's own points and with counter ones; fused."""
+    problem = tr.problems.get(name).replace(targets=[])
+    method, count = ("mc", 2**23) if name == "cantilever" else ("conditional", 2**20)
+
+    def seconds(count, **settings):
+        design = BEAM if name == "cantilever" else {"A": leaf(truss_tables.FACTORED)}
+        began = time.perf_counter()
+        found = tr.analyze(problem, method, design=design, samples=count, **settings)
+        if found.pf.requires_grad:
+            found.pf.backward()
+        assert found.diagnostics["compiled"] == ("compile" in settings), found.notes
+        return time.perf_counter() - began
+
+    graph = {"points": "counter", "compile": True}
+    times = {"plain": min(seconds(count) for _ in range(3)) / count}
+    times["counter"] = min(seconds(count, points="counter") for _ in range(2)) / count
+    times["compiling"] = seconds(count // 8, **graph) - seconds(count // 8, **graph)
+    return times | {"fused": min(seconds(8 * count, **graph) for _ in range(2)) / (8 * count)}
+
+
+def huge(count, *ranks):
+    join(*ranks)
+    problem = tr.problems.get("cantilever", tip_limit=2.145)
+    began = time.perf_counter()
+    found = tr.analyze(
+        problem, "mc", design=BEAM, samples=int(count), points="counter", compile=True
+    )
+    seconds = time.perf_counter() - began
+    return {"seconds": seconds, "pf": found.pf.item(), "stderr": found.stderr.item()}
+
+
+def wide():
+    began = time.perf_counter()
+    found = tr.analyze(standard(lambda u: 3.5 - u.sum(-1) / 100, 10_000))
+    assert agrees(found, 2.326291e-4)
+    return {"seconds": time.perf_counter() - began}
 
 
 def unkept(count):
@@ -93,6 +137,6 @@ def peak_megabytes():
 
 
 if __name__ == "__main__":
-    sections = {"samples": samples, "unkept": unkept, "topology": topology, "solid": solid}
+    sections = {f.__name__: f for f in (samples, fused, huge, wide, unkept, topology, solid)}
     found = sections[sys.argv[1]](*sys.argv[2:])
     print(json.dumps(found | {"memory": peak_megabytes()}))

@@ -15,12 +15,14 @@ import torch
 from by_numpy import frame_pf, tower_pf
 from child import cantilever
 from dear import ANALYSES, four_branches, normals
-from known import BEAM, leaf, ten_bar_forces, ten_bar_probabilities
+from known import BEAM, beam_probabilities, leaf, ten_bar_forces, ten_bar_probabilities
 from scipy import optimize, stats
+from suite import STRUCTURES
 from torchrel.problems import get
 from torchrel.problems.ten_bar import TRUSS
 
 import torchrel as tr
+from torchrel.files.tables import DataTable
 
 AREAS = [7.9, 0.1, 8.1, 3.9, 0.1, 0.1, 5.7983, 5.5154, 3.677, 0.14142]
 BEAM_PROBLEM = get("cantilever", tip_limit=2.145).replace(targets=[])
@@ -333,31 +335,52 @@ def allocator():
 
 
 def compile():
-    def forty_terms(X, Y):
-        terms = (((a - k / 10) ** 2 + 1).sqrt() * (k + 1) for a in (X, Y) for k in range(20))
-        return sum(terms) / (1 + X**2)
-
-    unit = tr.Normal(mean=0, std=1)
-    formula = tr.Problem(
-        random={"X": unit, "Y": unit}, response=forty_terms, capacity=tr.Normal(mean=1400, std=50)
-    )
-    for name, problem, count in (
-        ("a formula of forty terms", formula, 2**25),
-        ("cantilever", BEAM_PROBLEM, 2**26),
-        ("ten-bar", TRUSS_PROBLEM, 2**23),
-    ):
-        (plain, _), (first, _), (again, found), (single, _) = (
-            timed(
-                lambda p=problem, n=count, m=more: tr.analyze(p, "conditional", samples=n, **m), 0
+    """Each first call is in a process of its own, with an empty cache and then with that one."""
+    model = rivals.cantilever(**BEAM)
+    theirs = timed(lambda: rivals.count_failures(model, 4_000_000), 4)[0] / 4e6
+    with tempfile.TemporaryDirectory() as cache:
+        for name in ("cantilever", "ten-bar"):
+            cold, cached = (
+                answer(child("fused", name, TORCHINDUCTOR_CACHE_DIR=cache)) for _ in "12"
             )
-            for more in ({}, {"compile": True}, {"compile": True}, {"dtype": torch.float32})
-        )
-        row(
-            f"{count:.1e} samples, {name}",
-            plain,
-            note=f"compiled {again:.1f} s ({first:.1f} s at first); float32 {single:.1f} s"
-            + "".join(f"; {note}" for note in found.notes),
-        )
+            rates = ", ".join(f"{k} {1e-6 / cached[k]:.2f}" for k in ("plain", "counter", "fused"))
+            print(
+                f"{name}: million samples a second: {rates}; {cached['plain'] / cached['fused']:.1f} x "
+                f"plain; compiling {cold['compiling']:.0f} s cold, {cached['compiling']:.0f} s cached"
+            )
+            if name == "cantilever":
+                row("  1e6 fused crude samples", 1e6 * cached["fused"], 1e6 * theirs)
+
+
+def large():
+    exact = beam_probabilities(*BEAM.values(), 2.145)[2]
+    one = answer(child("huge", 10**10))
+    errors = (one["pf"] - exact) / one["stderr"]
+    note = f"{errors:+.1f} standard errors off; peak memory {one['memory']:.0f} MB"
+    row("1e10 fused crude samples", one["seconds"], note=note)
+    with tempfile.TemporaryDirectory() as folder:
+        threads = {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
+        two, _ = map(answer, [child("huge", 10**10, rank, folder, **threads) for rank in (0, 1)])
+    counts = " and ".join(f"{round(own['pf'] * 1e10):,}" for own in (one, two))
+    row("  on two ranks", two["seconds"], note=f"failures {counts}")
+    wide = answer(child("wide"))
+    row("a linear limit state of 10,000 inputs", wide["seconds"], note=f"{wide['memory']:.0f} MB")
+    with tempfile.TemporaryDirectory() as folder:
+        path = os.path.join(folder, "table.csv")
+        for header in ("a", "a,b,c"):
+            values = np.random.default_rng(0).normal(100, 5, (10**6, header.count(",") + 1))
+            np.savetxt(path, values, "%.8g", ",", header=header, comments="")
+            ours = timed(lambda: DataTable(path, ["a"]).numbers("a"))[0]
+            theirs = timed(lambda: np.loadtxt(path, delimiter=",", skiprows=1))[0]
+            row(f"a million rows of {header} against numpy.loadtxt", ours, theirs)
+
+
+def report():
+    problem = STRUCTURES["roof_grid"]()
+    best = tr.optimize(problem)
+    with tempfile.TemporaryDirectory() as folder:
+        seconds = timed(lambda: tr.report.write(best, folder, problem), 0)[0]
+    row("the report of a truss of 288 members", seconds)
 
 
 if __name__ == "__main__":
@@ -376,6 +399,8 @@ if __name__ == "__main__":
             dear,
             allocator,
             compile,
+            large,
+            report,
         )
     }
     if unknown := set(sys.argv[1:]) - set(sections):

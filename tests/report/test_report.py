@@ -1,16 +1,22 @@
 import csv
+import pickle
 import re
 import shutil
 import subprocess
 
 import matplotlib
+import numpy as np
 import plain_models
 import pytest
+import torch
 from known import U, beam, beam_probabilities
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import torchrel as tr
+from torchrel.report.account import call_of
+from torchrel.report.evidence import Evidence
+from torchrel.report.model_plots import draw_factors, mesh_of
 
 NAME = "=<script>alert($1$)</script>"
 
@@ -29,12 +35,8 @@ def test_the_folder_and_its_page(best, tmp_path):
         < page.index("<h2>")
     )
     assert re.findall("<h2>(.*)</h2>", page) == [
-        "Design",
-        "Risk by mode",
-        "Response and capacity",
-        "Convergence",
-        "Importance of the inputs",
-        "To repeat the run",
+        *("The problem", "The design", "The governing modes", "What drives the risk"),
+        *("Convergence", "How it was checked", "To repeat it"),
     ]
     assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)"', page))
     with (tmp_path / "probabilities.csv").open(encoding="utf-8-sig") as file:
@@ -50,6 +52,8 @@ def test_the_page_in_a_browser(tmp_path):
         random={NAME: U},
         limit_state=lambda **x: {NAME: 2 - x[NAME], "b": 3 - x[NAME]},
         targets=[tr.Target(pf=1e-3)],
+        units={NAME: NAME},
+        descriptions={NAME: NAME, "problem": NAME},
     )
     page = tr.report.write(tr.analyze(problem), tmp_path, problem)
     probe = """<script>onload = () => { const pictures = [...document.images];
@@ -99,7 +103,7 @@ def test_each_figure_is_one_call(best):
 def test_a_structure_is_drawn_and_exported(name, options, tmp_path):
     problem = tr.problems.get(name, **options)
     page = tr.report.write(tr.analyze(problem, "form"), tmp_path, problem).read_text()
-    assert "<h2>Structure</h2>" in page and all(
+    assert "<h2>The structure</h2>" in page and all(
         (tmp_path / f"structure.{end}").stat().st_size > 200 for end in ("png", "vtu", "csv")
     )
 
@@ -108,7 +112,10 @@ def test_a_report_never_runs_a_dear_model(tmp_path):
     problem = plain_models.problem(tmp_path)
     found = tr.analyze(problem)
     calls = (tmp_path / "calls").read_text()
-    assert "would cost more runs" in tr.report.write(found, tmp_path / "out", problem).read_text()
+    page = tr.report.write(found, tmp_path / "out", problem).read_text()
+    assert "By the surrogate" in page and "Not drawn" not in page
+    stored = tr.load(tmp_path / "out" / "result.json")
+    assert "would cost more" in tr.report.write(stored, tmp_path / "again", problem).read_text()
     assert (tmp_path / "calls").read_text() == calls
 
 
@@ -143,3 +150,69 @@ def test_the_contour_of_a_rare_target_lies_where_quadrature_puts_it():
     (target,) = [lines for lines in ax.collections if list(lines.levels) == [-7]]
     for w, t in target.get_paths()[0].vertices[::3]:
         assert 0.5e-7 < beam_probabilities(w, t)[2] < 2e-7
+
+
+def test_the_problem_is_stated_with_its_units_and_sources(tmp_path):
+    strength = tr.fit(tr.Normal(mean=9, std=0.5).sample(30, seed=0)).best
+    problem = tr.Problem(
+        design={"a": tr.Design([1.0, 2.0], (1, 5))},
+        random={"P": tr.Gumbel(characteristic=5, fractile=0.98, cov=0.2), "Q": U},
+        dependence=tr.Nataf("P", "Q", correlation=0.3),
+        response=lambda a, P, Q: {"bar": (P + Q)[:, None] / a},
+        capacity={"bar": tr.Shared(strength)},
+        units={"a": "mm", "P": "kN"},
+        descriptions={"P": "from the code", "problem": "No buckling."},
+    )
+    found = tr.analyze(problem, tr.Importance(rel_error=0.05))
+    page = tr.report.write(found, tmp_path, problem).read_text()
+    words = ["kN", "from the code", "value 5 at the 98% fractile", "fitted to 30 values", "shared"]
+    words += ["No buckling.", "correlation 0.3", "at its least", "partial safety factors"]
+    assert [own for own in words if own not in page] == [] and "None" not in page.split("base64")[
+        -1
+    ]
+    with pytest.raises(tr.InputError, match="units names 'p'.*did you mean 'P'"):
+        problem.replace(units={"p": "kN"})
+    with pytest.raises(tr.InputError, match="must be a text"):
+        problem.replace(descriptions={"P": 1})
+    with pytest.raises(tr.InputError, match="no variable, input or mode"):
+        tr.analyze(tr.Problem(random={"u": U}, limit_state=lambda u: 3 - u, units={"h": "m"}))
+
+
+def test_the_call_that_a_report_gives_repeats_the_study():
+    problem = beam()
+    best = tr.optimize(problem, "sampling", seed=3, estimator=tr.Conditional(samples=4096))
+    assert "None" not in call_of(best)
+    assert eval(call_of(best), {"tr": tr, "problem": problem}).cost == best.cost
+
+
+def test_a_truss_with_no_view_is_drawn_with_its_loads_and_its_risk(tmp_path):
+    problem = tr.problems.get("tower").replace(view=None)
+    found = tr.analyze(problem, design={"A": [0.1, 0.3, 5.6, 0.1, 3, 1.2, 0.36, 6.2]})
+    mesh = mesh_of(problem, found)
+    assert mesh.loads[0][0].tolist() == pytest.approx([1, -10, -10])
+    risk = found.modes["stress"].pf + found.modes["buckling"].pf
+    assert mesh.cell_data["risk"].tolist() == risk.tolist()
+    assert "5 to 8" in tr.report.write(found, tmp_path, problem).read_text()
+
+
+def test_the_sufficiency_figure_of_a_rare_failure_follows_the_closed_form():
+    load, strength = tr.Normal(mean=10, std=1), tr.Normal(mean=20, std=1.3)
+    problem = tr.Problem(random={"S": load}, response=lambda S: S, capacity=strength)
+    ax = draw_factors(Evidence(problem, tr.analyze(problem)), Figure().add_subplot())
+    beta, factor = ax.lines[0].get_data()
+    assert beta == pytest.approx((20 - 10 * factor) / np.hypot(factor, 1.3), abs=0.03)
+    assert beta.min() < 5.5 and beta.max() > 6.5
+
+
+def test_the_governing_mode_comes_first_among_hundreds(tmp_path):
+    limits = torch.full((500,), 6.0).index_fill(0, torch.tensor(437), 2.0)
+    problem = tr.Problem(
+        random={"u": U},
+        limit_state=lambda u: limits - u[:, None],
+        targets=tr.Target(pf=0.1, on="each"),
+    )
+    found = tr.analyze(problem, "mc", samples=4096)
+    page = tr.report.write(found, tmp_path, problem).read_text()
+    for text in (str(found), found._repr_html_(), repr(found.modes), page):
+        assert re.search(r"g\[\d+\]", text)[0] == "g[437]"
+    assert pickle.loads(pickle.dumps(found)).pf == found.pf
