@@ -344,9 +344,10 @@ def compile():
                 answer(child("fused", name, TORCHINDUCTOR_CACHE_DIR=cache)) for _ in "12"
             )
             rates = ", ".join(f"{k} {1e-6 / cached[k]:.2f}" for k in ("plain", "counter", "fused"))
+            gain = cached["plain"] / cached["fused"]
             print(
-                f"{name}: million samples a second: {rates}; {cached['plain'] / cached['fused']:.1f} x "
-                f"plain; compiling {cold['compiling']:.0f} s cold, {cached['compiling']:.0f} s cached"
+                f"{name}: million samples a second: {rates}; {gain:.1f} x plain; compiling "
+                f"{cold['compiling']:.0f} s cold, {cached['compiling']:.0f} s cached"
             )
             if name == "cantilever":
                 row("  1e6 fused crude samples", 1e6 * cached["fused"], 1e6 * theirs)

@@ -15,6 +15,7 @@ Every public function, class and method. [Reference](reference.md) groups them b
 HOOKED = (tr.extend.Estimator, tr.extend.Strategy, tr.extend.Driver, tr.extend.Findings)
 HOOKS = {"log_tails", "log_density", "inverse_tails", "moments", "deformations", "directions"}
 INTERNAL = {"tails", "made_safe", "scored", "from_uniform", "geometry", "corners", "to_json"}
+INTERNAL |= {"scores", "nearby", "label"}
 
 
 def shown(name, function):

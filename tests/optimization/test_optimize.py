@@ -336,3 +336,12 @@ def test_an_optimum_saves_and_loads(tmp_path):
     best.save(tmp_path / "best.json")
     loaded = tr.Optimum.load(tmp_path / "best.json")
     assert loaded.to_json() == best.to_json() and str(loaded) == str(best)
+
+
+def test_mma_meets_a_constraint_that_was_far_steeper_at_its_start():
+    problem = tr.Problem(
+        design={"x": tr.Design(torch.full((400,), 0.01), (0.01, 1))},
+        limit_state=lambda x: 8 - x.mean() ** -3,
+        cost=lambda x: x.mean(),
+    )
+    assert tr.optimize(problem, "deterministic", check=False).cost == pytest.approx(0.5, rel=1e-3)

@@ -170,7 +170,7 @@ def test_the_problem_is_stated_with_its_units_and_sources(tmp_path):
     assert [own for own in words if own not in page] == [] and "None" not in page.split("base64")[
         -1
     ]
-    with pytest.raises(tr.InputError, match="units names 'p'.*did you mean 'P'"):
+    with pytest.raises(tr.InputError, match=r"units names 'p'.*did you mean 'P'"):
         problem.replace(units={"p": "kN"})
     with pytest.raises(tr.InputError, match="must be a text"):
         problem.replace(descriptions={"P": 1})

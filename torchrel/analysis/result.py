@@ -19,6 +19,7 @@ from torchrel.probability.special import beta_of
 from torchrel.surrogates.surrogate import Surrogate
 
 _LEADING = 4  # inputs shown for a design point
+MOST_MODES = 20  # that are printed
 _YEARS_SHOWN = 5
 _LEAST_IMPORTANCE = 0.005  # which would be printed as 0%
 
@@ -74,7 +75,7 @@ def _table(entries: Mapping[str, Numbers]) -> Table:
         [label, probability(pf), number(beta, 4), probability(error, 2), span(low, high)]
         for label, (pf, beta, error, low, high) in entries.items()
     ]
-    return Table(("", "Pf", "β", "stderr", "95% interval"), rows)
+    return Table(("", "Pf", "β", "stderr", "95% interval"), rows, MOST_MODES)
 
 
 def span(low: float, high: float) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchrel.analysis.result import VERDICTS, Analysis, freeze, span, verdict_table
+from torchrel.analysis.result import MOST_MODES, VERDICTS, Analysis, freeze, span, verdict_table
 from torchrel.display import Printable, Table, number, probability
 from torchrel.files.storage import FilePath, Storable, load_any
 from torchrel.model.modes import entry_labels
@@ -158,7 +158,9 @@ class Optimum(Printable, Storable):
             for label, (pf, _, _, low, high) in after.items()
         ]
         return Table(
-            ["checked Pf", *(["safety factor"] if before else []), "optimum", "95% interval"], rows
+            ["checked Pf", *(["safety factor"] if before else []), "optimum", "95% interval"],
+            rows,
+            MOST_MODES,
         )
 
     def _blocks(self) -> list[str | Table]:

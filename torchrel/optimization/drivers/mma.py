@@ -20,6 +20,7 @@ from torchrel.optimization.drivers.program import (
 _PRICE = 1000.0  # of violating a scaled constraint; it bounds the multipliers
 _WINDOW = 5  # steps over which the cost must be steady
 _SETBACK = 0.03  # a step that leaves a constraint this much farther away is halved
+_STALE = 0.1  # of a scale
 _HALVINGS = 30
 _NO_STEP = 1e-4
 _MESH_TOLERANCE = 1e-4
@@ -70,6 +71,13 @@ class _Asymptotes:
     is_landing: bool = False
     landing_steps: int = 0
 
+    def renew_scales(self, point: Point) -> None:
+        """A constraint that was far steeper at the start would count for too little now."""
+        ratios = scales_at(point)[1:] / self.scales[1:]
+        ratios = np.where(ratios < _STALE, ratios, 1.0)
+        self.scales[1:] *= ratios
+        self.weights = self.weights * ratios
+
     def take(self, step: Array) -> None:
         turn = step * self.step
         change = np.select([turn > 0, turn < 0], [_WIDEN, _NARROW], 1.0)
@@ -113,7 +121,7 @@ class MMA(Driver):
             reach=np.full(len(start.z), _FIRST_REACH),
             step=np.zeros(len(start.z)),
             weights=np.ones(len(scales) - 1),
-            scales=scales,
+            scales=scales.copy(),
         )
         own = state.remembered(self.name, fresh)
         scales = own.scales
@@ -125,6 +133,7 @@ class MMA(Driver):
         precision = self.precision_for(program)
         most = self.max_iterations if program.final else self.stage_iterations
         while state.iterations < most and not own.settled:
+            own.renew_scales(point)
             step, own.weights = _subproblem(point, scales, own.reach, self.move, box, own.weights)
             allowed = violation(point.values, scales) + _SETBACK
             for _ in range(_HALVINGS):

@@ -32,10 +32,12 @@ _NARROW = 64  # values in a sample, up to which a model is cheap enough for the 
 def fine_error(instance: Instance, goals: Goals) -> float:
     """The relative error that a design is landed on its targets with, and checked to.
 
-    It is 0.5%, up to 1% for a large model, and 2% for a slow one or for many targets, each of which
-    needs samples of its own. 1% is 0.003 in β, or about 0.03% of a structure's cost.
+    It is 0.5%, up to 1% for a large model, 2% for many targets, each of which needs samples of its
+    own, and 3% for a slow model. 1% is 0.003 in β, or about 0.03% of a structure's cost.
     """
-    if instance.is_slow or len(goals.limits) > _FEW_TARGETS:
+    if instance.is_slow:
+        return 6 * FINEST
+    if len(goals.limits) > _FEW_TARGETS:
         return 4 * FINEST
     return FINEST * min(max(math.sqrt(instance.width / _NARROW), 1), 2)
 

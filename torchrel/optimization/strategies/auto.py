@@ -83,6 +83,8 @@ class AutoStrategy(AssessingStrategy):
             return "single-loop-corrected", "there are too many variables for sampled gradients"
         if run.first.is_slow:
             return "single-loop-corrected", "each sample takes a solve of its own"
+        if run.study.statement.service is not None:
+            return "sora-corrected", "each time of the service life is a way to fail"
         is_shared = capacities.dims < modes
         if capacities.are_all_smooth and not is_shared and modes <= _FEW_MODES:
             return "ecard-corrected", "each of the few modes has a random capacity of its own"

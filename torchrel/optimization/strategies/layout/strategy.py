@@ -24,6 +24,7 @@ _CURVED = 0.2  # an error in β that shows planes to be a poor model; the cloud'
 _COARSE = 0.1  # the relative error of a calibration before the last stage
 _LEAST_NOISE = 0.003  # in β, which is 1% in Pf
 _SAFE_ERRORS = 2  # by which a design may be safer than it aims to be
+_SLOW_ERRORS = 2  # that a slow model aims inside its targets, so that a short check can decide
 _TRUSTED = 0.03  # a shift so small that a slow model is not sampled again
 _LEAST_GAIN = 0.3
 
@@ -122,7 +123,8 @@ class _Search:
         for error in errors:
             betas = np.array([max(target_beta(limit), 1.0) for limit in run.goals.limits])
             noise = np.maximum(error / betas, _LEAST_NOISE)  # a standard error, in β
-            true = array(self._true_slacks(instance, error)) - noise * fine / error  # the safe side
+            safe_side = noise * fine / error * (_SLOW_ERRORS if run.first.is_slow else 1)
+            true = array(self._true_slacks(instance, error)) - safe_side
             gaps = _gaps(true, believed)
             if (gaps < -noise).any() or (gaps > _SAFE_ERRORS * noise).any():
                 break
