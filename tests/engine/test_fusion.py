@@ -91,6 +91,7 @@ def unseen_by_torch(u):
         (lambda u: 1 - u[:, 0] if u.max() < 99 else u[:, 1], "branches"),
         (lambda u: 1 - u[:, 0] + 0 * u[u > 0].sum(), "branches"),
         (lambda u: 1 - KEPT[: len(u)].copy_(u[:, 0]), "outlives"),
+        (lambda u: 1 - (torch.eye(2).double().to_sparse() @ u.T)[0], "sparse"),
         (unseen_by_torch, "other values"),
     ],
 )

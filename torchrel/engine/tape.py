@@ -119,8 +119,13 @@ class _Recorder(TorchDispatchMode):
         value = self._values.get(part)
         if value is None:
             with torch._C.DisableTorchFunction():
-                memory = self._memories.setdefault(part.untyped_storage(), next(self._numbers))
-            value = self._values[part] = _Value(next(self._numbers), memory, tuple(part.shape))
+                is_dense = part.layout is torch.strided
+                owner = part.untyped_storage() if is_dense else part
+                shape = tuple(part.shape)
+            if not is_dense:
+                self.obstacle = "it uses sparse tensors"
+            memory = self._memories.setdefault(owner, next(self._numbers))
+            value = self._values[part] = _Value(next(self._numbers), memory, shape)
         if varies:
             self._varying.add(value.memory)
         elif value.memory not in self._varying:
@@ -147,6 +152,8 @@ class _Recorder(TorchDispatchMode):
 
     def tape(self, results: list[Tensor]) -> Tape:
         outputs = [self._value(result) for result in results]
+        if self.obstacle:
+            return Tape([], [], [], [], [], self.obstacle)
         # An array that is filled with varying values must be made afresh each time, too.
         steps = [
             step

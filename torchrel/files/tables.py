@@ -5,8 +5,6 @@ import csv
 import functools
 import io
 import itertools
-import re
-import unicodedata
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,35 +15,22 @@ from torchrel.checks import one_of, suggest
 from torchrel.errors import InputError
 from torchrel.files.bulk import Bulk
 from torchrel.files.footers import find_footer
+from torchrel.files.headers import (
+    SEARCHED,
+    are_units,
+    has_row_names,
+    header_row,
+    is_number,
+    is_spoilt,
+    places_of,
+    plain_name,
+    top_rows,
+)
 from torchrel.files.numerals import readings
 from torchrel.files.sheets import SPACES, Cell, Line, Sheet, sheets_of
 from torchrel.files.storage import FilePath, write_atomically
 
-_SEARCHED = 200  # rows in which the header must stand
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "mac_roman", "cp850", "cp932", "gbk")
-_MISSING = re.compile(r"n/?a|nan|null|none|[-+]?inf(inity)?|#[\w/]+[!?]|#n/a|error|failed|missing")
-_FIGURE = re.compile(r"(\d[.,]\d+|\d{3})$|^[<>~]|^[-+]?\d")
-_LONGEST_UNIT = 16
 _UNNAMED = "data"
-
-
-def plain_name(name: Cell) -> str:
-    """A name without its letter case and spacing."""
-    text = f"{name:.15g}" if isinstance(name, float) else name
-    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", text).casefold()).strip(" #'\"")
-
-
-def _spellings(cell: Cell) -> set[str]:
-    """With and without a unit in brackets; and, from a legacy code page, as each would read it."""
-    texts = {cell}
-    if isinstance(cell, str) and not cell.isascii() and max(cell) < "\u0100":
-        texts |= {cell.encode("latin-1").decode(page, "replace") for page in _CODE_PAGES}
-    names = {plain_name(text) for text in texts}
-    return names | {re.sub(r" ?[(\[].*[)\]]$", "", name) for name in names}
-
-
-def _is_number(cell: Cell) -> bool:
-    return isinstance(cell, float) or bool(readings(cell))
 
 
 class DataTable:
@@ -123,22 +108,22 @@ class DataTable:
         self._delimiter = chosen.delimiter
         self._header = lines[at][1]
         self._rows = lines[at + 1 :]
-        if has_numbers and len(self._rows) > 1 and _are_units(self._rows[0][1], self._rows[1][1]):
+        if has_numbers and len(self._rows) > 1 and are_units(self._rows[0][1], self._rows[1][1]):
             self.notes.append(f"Row {self._rows.pop(0)[0]} was taken for the units.")
-        if _has_row_names(chosen, self._header, self._rows):
+        if has_row_names(chosen, self._header, self._rows):
             self._header = ["", *self._header]
         self._check_rows(lines[:at])
         self._check_widths(chosen, lines[at][0])
 
     def _read_bare_column(self, sheets: list[Sheet]) -> bool:
         """Take a file that holds one number in each row, and no header. Returns whether it is."""
-        filled = [sheet for sheet in sheets if sheet.delimiter is None and _top(sheet)]
+        filled = [sheet for sheet in sheets if sheet.delimiter is None and top_rows(sheet)]
         if len(filled) != 1:
             return False
-        tops = [[cell for cell in cells if cell != ""] for _, cells in _top(filled[0])]
+        tops = [[cell for cell in cells if cell != ""] for _, cells in top_rows(filled[0])]
         if not all(len(cells) == 1 for cells in tops):
             return False
-        if not (_is_number(tops[0][0]) or _is_spoilt(tops[0], False)):
+        if not (is_number(tops[0][0]) or is_spoilt(tops[0], False)):
             return False
         self._delimiter = None
         self._rows = list(filled[0].lines())
@@ -155,19 +140,19 @@ class DataTable:
 
     def _choose(self, sheets: list[Sheet], columns: Sequence[str]) -> tuple[Sheet, int]:
         """The sheet, and which of its rows is the header."""
-        tops = [(sheet, _top(sheet)) for sheet in sheets]
+        tops = [(sheet, top_rows(sheet)) for sheet in sheets]
         found = [
-            (sheet, at, top) for sheet, top in tops if (at := _header_row(top, columns)) is not None
+            (sheet, at, top) for sheet, top in tops if (at := header_row(top, columns)) is not None
         ]
         if not found:
-            guesses = [top[at][1] for _, top in tops if (at := _header_row(top, ())) is not None]
+            guesses = [top[at][1] for _, top in tops if (at := header_row(top, ())) is not None]
             if not guesses or not columns:
                 raise InputError(
                     f"{self.path} has no header above rows of numbers; put the columns' names in "
                     "a row over them"
                 )
             header = max(guesses, key=len)
-            missing = next((c for c in columns if not _matches(header, c)), columns[0])
+            missing = next((c for c in columns if not places_of(header, c)), columns[0])
             raise InputError(
                 f"{self.path} has no column {missing!r}; {suggest(missing, filter(None, header))}"
             )
@@ -181,9 +166,9 @@ class DataTable:
             _, at, top = candidate
             width = len(top[at][1])
             rows = [cells for _, cells in top[at + 1 :]]
-            if _has_row_names(candidate[0], top[at][1], top[at + 1 :]):
+            if has_row_names(candidate[0], top[at][1], top[at + 1 :]):
                 width += 1
-            full = sum(len(cells) == width and any(map(_is_number, cells)) for cells in rows)
+            full = sum(len(cells) == width and any(map(is_number, cells)) for cells in rows)
             return full > len(rows) / 2, width
 
         return max(found, key=fit)[:2]
@@ -192,7 +177,7 @@ class DataTable:
         if not self._rows:
             raise InputError(f"{self.path} has no rows under its header")
         for number, cells in above:
-            if len(cells) == len(self._header) and all(map(_is_number, cells)):
+            if len(cells) == len(self._header) and all(map(is_number, cells)):
                 self.notes.append(f"Row {number} stands above the header, and was left out.")
         if above and len(self._header) == 1 and above[-1][0] == self._rows[0][0] - 2:
             self.notes.append(f"{self._header[0]!r} was taken for the header, under a title.")
@@ -214,7 +199,7 @@ class DataTable:
         short = [row for row in self._rows if len(row[1]) < width]
         full = next((cells for _, cells in self._rows if len(cells) == width), None)
         if self._delimiter == SPACES and full is not None:  # only words at the end may be absent
-            short = [row for row in short if any(map(_is_number, full[len(row[1]) :]))]
+            short = [row for row in short if any(map(is_number, full[len(row[1]) :]))]
         elif full is not None or sheet.widest(after=header_number) >= width:
             short = []
         if short:
@@ -243,11 +228,11 @@ class DataTable:
     @property
     def numeric_columns(self) -> list[str]:
         """Those with a number near the top. A spoilt first cell must not hide its column."""
-        top = [cells for _, cells in self._rows[:_SEARCHED]]
+        top = [cells for _, cells in self._rows[:SEARCHED]]
         return [
             str(name)
             for place, name in enumerate(self._header)
-            if name != "" and any(_is_number(cells[place]) for cells in top if place < len(cells))
+            if name != "" and any(is_number(cells[place]) for cells in top if place < len(cells))
         ]
 
     @property
@@ -261,10 +246,10 @@ class DataTable:
         return [f"{c:g}" if isinstance(c, float) else " ".join(str(c).split()) for c in cells]
 
     def has(self, column: str) -> bool:
-        return bool(_matches(self._header, column))
+        return bool(places_of(self._header, column))
 
     def _cells(self, column: str) -> list[tuple[int, Cell]]:
-        places = _matches(self._header, column)
+        places = places_of(self._header, column)
         if len(places) != 1:
             problem = "several columns called" if places else "no column"
             remedy = "rename one" if places else suggest(column, self._header)
@@ -334,7 +319,7 @@ class DataTable:
                     f"{cell!r} does not use the decimal mark {mark!r} as the rest do; correct it",
                 )
         numbers = np.array([values[mark] for values in found])
-        place = _matches(self._header, column)[0]
+        place = places_of(self._header, column)[0]
         if self._bulk is not None:
             is_shown = any(mark in str(cell) for _, cell in cells)
             numbers = self._with_bulk(numbers, place, mark, is_shown)
@@ -356,7 +341,7 @@ class DataTable:
         number, cell = doubtful[0]
         used = {mark for _, text in doubtful for mark in ".," if mark in str(text)}
         others = (
-            readings(c) for _, row in self._rows[:_SEARCHED] for c in row if isinstance(c, str)
+            readings(c) for _, row in self._rows[:SEARCHED] for c in row if isinstance(c, str)
         )
         shown = {next(iter(values)) for values in others if len(values) == 1}
         usual = shown or {"," if self._delimiter == ";" else "."}
@@ -367,76 +352,6 @@ class DataTable:
             column,
             f"{cell!r} may have decimals or thousands; say which with decimal='.' or decimal=','",
         )
-
-
-def _is_spoilt(cells: list[Cell], is_under_a_header: bool) -> bool:
-    """Whether a lone word stands for a number, as NaN or "about 1.5" does, and so is no header."""
-    if len(cells) != 1:
-        return False
-    text = str(cells[0]).casefold()
-    return bool(_MISSING.fullmatch(text) or (is_under_a_header and _FIGURE.search(text)))
-
-
-def _are_units(cells: list[Cell], below: list[Cell]) -> bool:
-    """A row of short words over numbers, none of which stands for a missing value."""
-    if any(map(_is_number, cells)) or not any(map(_is_number, below)):
-        return False
-    texts = [str(cell).casefold() for cell in cells]
-    return not any(len(text) > _LONGEST_UNIT or _is_spoilt([text], True) for text in texts)
-
-
-def _has_row_names(sheet: Sheet, header: list[Cell], rows: list[Line]) -> bool:
-    """R's write.table begins each row with its name in quotes, which the header leaves out."""
-    if not rows or sheet.delimiter is None or len(rows[0][1]) != len(header) + 1:
-        return False
-    names = {cells[0] for _, cells in rows}
-    return len(names) == len(rows) and sheet.quotes_first_cell(rows[0][0])
-
-
-def _top(sheet: Sheet) -> list[Line]:
-    lines: list[Line] = []
-    try:
-        lines.extend(itertools.islice(sheet.lines(), _SEARCHED))
-    except InputError:  # raised again if this way of splitting is the one chosen
-        lines.append((0, [0.0]))
-    return lines
-
-
-def _matches(header: Sequence[Cell], column: str) -> list[int]:
-    exact = [n for n, cell in enumerate(header) if cell == column.strip()]
-    same = [n for n, cell in enumerate(header) if plain_name(cell) == plain_name(column)]
-    return (
-        exact
-        or same
-        or [n for n, cell in enumerate(header) if plain_name(column) in _spellings(cell)]
-    )
-
-
-def matching(names: Sequence[str], column: str) -> list[str]:
-    """Those that a table would take for that column."""
-    return [names[place] for place in _matches(names, column)]
-
-
-def _header_row(lines: list[Line], columns: Sequence[str]) -> int | None:
-    """The last row with the columns that comes before their numbers; a title may repeat a name."""
-    found = None
-    data = False
-    for at, (_, cells) in enumerate(lines):
-        numeric = any(map(_is_number, cells)) or _is_spoilt(cells, found is not None)
-        width = 0 if found is None else len(lines[found][1])
-        if all(_matches(cells, column) for column in columns) if columns else not numeric:
-            if not data or (len(cells) > width and at < 20):
-                found = at
-                data = False
-        elif found is not None and numeric:
-            data = True
-    if found and not columns and len(lines[found - 1][1]) >= max(len(lines[found][1]), 2):
-        above = lines[found - 1][1]
-        below = lines[found + 1][1] if found + 1 < len(lines) else []
-        is_names = len(above) == len(below) and not any(map(_is_number, above))
-        if is_names and _are_units(lines[found][1], below):
-            found -= 1
-    return found if columns or data else None
 
 
 def write_csv(

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchrel.checks import finite_tensor, strict, suggest, unbatched
 from torchrel.errors import InputError
-from torchrel.files.tables import DataTable, matching, plain_name
+from torchrel.files.headers import matching, plain_name
+from torchrel.files.tables import DataTable
 
 
 @strict

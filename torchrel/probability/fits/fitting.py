@@ -13,8 +13,9 @@ from torch import Tensor
 from torchrel.checks import between, finite_tensor, one_of, strict, unmasked
 from torchrel.display import Printable, Table, number
 from torchrel.errors import ArgumentError, InputError
+from torchrel.files.headers import plain_name
 from torchrel.files.storage import Storable
-from torchrel.files.tables import DataTable, plain_name
+from torchrel.files.tables import DataTable
 from torchrel.probability.families import Gumbel, LogNormal, Normal, Weibull
 from torchrel.probability.fits.basis import normal_basis, weibull_basis
 from torchrel.probability.fits.censoring import checked_sides, most_likely, read_sides

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchrel.checks import strict
+from torchrel.files.headers import plain_name
 from torchrel.files.numerals import readings
 from torchrel.files.storage import FilePath
-from torchrel.files.tables import DataTable, plain_name
+from torchrel.files.tables import DataTable
 from torchrel.structures.elements.bars import Bars
 from torchrel.structures.loads import Loads
 from torchrel.structures.solvers.eigen import frequencies_of, reciprocal
