@@ -106,6 +106,12 @@ def test_a_choice_that_is_a_place_in_the_models_own_list():
     assert tr.optimize(problem).cost == min(prices[k].sum() for k in sound)
 
 
+def test_a_total_is_no_row_to_choose(tmp_path):
+    (tmp_path / "rows.csv").write_text("name,area\nA,1.5\nB,2.5\nTotal,4\n")
+    with pytest.raises(tr.InputError, match=r"row 4.*'Total' seems to be a statistic"):
+        tr.Catalogue(tmp_path / "rows.csv")
+
+
 def test_no_choice_is_enough():
     with pytest.raises(tr.ConvergenceError, match="add larger choices"):
         tr.optimize(beams({name: column[:3] for name, column in SECTIONS.items()}))

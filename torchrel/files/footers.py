@@ -34,9 +34,14 @@ def find_footer(rows: Sequence[Line], values: np.ndarray, column: int) -> tuple[
     return None
 
 
+def is_statistic(label: str) -> bool:
+    """Whether it is a word such as "Total"."""
+    return bool(_WORDS.fullmatch(label.casefold()))
+
+
 def _by_word(cells: list[Cell], column: int) -> str | None:
     for place, cell in enumerate(cells[: column + 1]):
-        if place != column and isinstance(cell, str) and _WORDS.fullmatch(cell.casefold()):
+        if place != column and isinstance(cell, str) and is_statistic(cell):
             return f"the row is labelled {cell!r}"
     return None
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrel.checks import finite_tensor, strict, suggest, unbatched
 from torchrel.errors import InputError
+from torchrel.files.footers import is_statistic
 from torchrel.files.headers import matching, plain_name
 from torchrel.files.tables import DataTable
 
@@ -110,7 +111,13 @@ def _of_file(table: DataTable, name: str | None) -> tuple[list[str] | None, dict
     name = name or next((column for column in table.columns if column not in numeric), None)
     others = [column for column in numeric if name is None or not matching([column], name)]
     columns = {column: table.numbers(column, samples=False) for column in others}
-    return None if name is None else table.labels(name), columns
+    if name is None:
+        return None, columns
+    labels = table.labels(name)
+    if is_statistic(labels[-1]):
+        problem = f"{labels[-1]!r} seems to be a statistic and no choice; delete or rename it"
+        raise table.error(table.row_numbers[-1], name, problem)
+    return labels, columns
 
 
 def _of_dict(table: Mapping[str, Any], name: str | None) -> tuple[list[str] | None, dict[str, Any]]:
