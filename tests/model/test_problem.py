@@ -168,3 +168,8 @@ def test_nan_is_never_counted_as_safe(method):
 def test_a_lost_gradient_raises(response, words):
     with pytest.raises(tr.GradientError, match=words):
         tr.analyze(stated(response=response), "conditional", design={"d": leaf(1.0)}).pf.backward()
+
+
+def test_a_start_in_single_precision_may_lie_on_its_bound():
+    variable = tr.Design(torch.tensor([0.01, 0.1]), bounds=(0.01, 0.1))
+    assert variable.start.tolist() == [0.01, 0.1]

@@ -12,7 +12,7 @@ from torchrel.errors import ArgumentError, InputError
 from torchrel.model.catalogue import Catalogue, Rows
 from torchrel.model.networks import Network
 
-_SAME = 1e-6  # a start this near to a choice is that choice, as one in single precision is
+_SAME = 1e-6  # a start this near to a choice or a bound is on it, as one in single precision is
 _ROUNDING = 1e-12
 
 
@@ -45,8 +45,10 @@ class Design:
         require(
             self.low <= self.high, "the high bound of Design must be at least the low", self.high
         )
-        inside = (self.start >= self.low) & (self.start <= self.high)
+        nearest = self.start.clamp(self.low, self.high)
+        inside = (self.start - nearest).abs() <= _SAME * self.start.abs()
         require(inside, "the start of Design must lie within its bounds", self.start)
+        self.start = nearest
 
     def module(self, values: Any) -> torch.nn.Module:
         """A copy of the module that was the start, with these parameters, in float64."""

@@ -196,7 +196,7 @@ def test_the_report_draws_the_learning_and_spends_no_run(tmp_path):
     problem = boxed(beam(), calls)
     found = tr.analyze(problem, design=BEAM)
     spent = len(calls)
-    assert "The surrogate" in tr.report.write(found, tmp_path, problem).read_text()
+    assert "as the other runs predict it" in tr.report.write(found, tmp_path, problem).read_text()
     assert len(calls) == spent
     with pytest.raises(tr.InputError, match="no predictions"):
         tr.report.plot_predictions(found, "top")

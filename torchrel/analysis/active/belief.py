@@ -16,7 +16,10 @@ from torchrel.surrogates.regression import Data, Form, Regression, fitted
 from torchrel.surrogates.surrogate import Surrogate, varying
 
 UNUSABLE = 1e29  # a response this large is a failed run's, or infinite
-_MOST_SLOPES = 600  # observations of them, beyond which only the latest runs' are kept
+# Only the latest runs' slopes are kept, up to this many numbers. More make every fit slow, and a
+# process that must match them all on both sides of a kink swings wildly in between.
+_MOST_SLOPES = 200
+_FEWEST_SLOPED_RUNS = 2  # however many inputs there are, since two show the curvature
 _SURE_FAILURE = 4.0  # the normal score of a capacity that a failed run is taken to pass
 _PAST_IT = 0.5  # deviations of the responses
 _FEWEST_SOUND = 3
@@ -117,7 +120,8 @@ def _with_sloped_last(runs: Runs, varies: Tensor) -> tuple[Runs, int]:
         return runs, 0
     is_sound = (runs.responses.abs() < UNUSABLE).all(1)
     has_slopes = is_sound & runs.slopes[..., varies].isfinite().flatten(1).all(1)
-    sloped = min(int(has_slopes.sum()), _MOST_SLOPES // int(varies.sum()))
+    most = max(_MOST_SLOPES // int(varies.sum()), _FEWEST_SLOPED_RUNS)
+    sloped = min(int(has_slopes.sum()), most)
     return runs[has_slopes.long().argsort(stable=True)], sloped
 
 
