@@ -146,6 +146,12 @@ def margins(problem, device):
     return torch.cat([own.flatten() for own in found.values()])
 
 
+def layout_gradient(device):
+    x = on(device, [[0.3, 0.9, 0.5, 0.7] * 3] * 64).requires_grad_()
+    prepared = tr.problems.get("topology-beam", columns=64, rows=12, pf=0.1).prepare
+    return torch.autograd.grad(prepared(x, 2.0)["flexibility"][0, 1], x)[0]
+
+
 def calls():
     for name in ("conditional", "form", "sorm", "line"):
         yield name, lambda d, n=name: with_gradient(beam(), n, d)
@@ -179,6 +185,7 @@ def calls():
         "sensitivities": lambda d: tr.sensitivities(beam(), device=d)["X"].to_mean,
         "sobol": lambda d: tr.sobol(beam(), samples=256, device=d).total,
         "factors": lambda d: tr.partial_factors(beam(), design=BEAM, device=d)["X"].factor,
+        "layout's gradient": layout_gradient,
         "solid": lambda d: margins(example("cantilever_3d", n=4), d),
         "frequency": lambda d: margins(example("frequency", columns=12, rows=4), d),
         "random modulus": lambda d: margins(example("random_modulus", columns=9, rows=3), d),
@@ -198,7 +205,7 @@ def studies():
             f"optimize {name}",
             lambda d, n=name: tr.optimize(beam(), n, device=d, check=False).cost,
         )
-    small = {"topology-beam": {"columns": 28, "rows": 10}}
+    small = {"topology-beam": {"columns": 28, "rows": 10, "pf": 0.0372}}
     for name in tr.problems.DESCRIPTIONS:
         problem = tr.problems.get(name, **small.get(name, {}))
         yield name, lambda d, p=problem: tr.analyze(p, device=d, rel_error=0.05).pf

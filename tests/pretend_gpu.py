@@ -67,6 +67,8 @@ class Remote(torch.Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+        if func is aten._conj.default:  # whose mark nothing would heed at this depth
+            func = aten.conj_physical.default
         kwargs = dict(kwargs or {})
         leaves_device = kwargs.get("device") == torch.device("cpu")
         if kwargs.get("device") is not None:

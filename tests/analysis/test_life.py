@@ -78,3 +78,18 @@ def test_with_no_samples_there_are_no_curves():
 def test_bad_input(changes, words):
     with pytest.raises(tr.TorchrelError, match=words):
         tr.analyze(degrading().replace(**changes))
+
+
+@pytest.mark.parametrize("capacity", [2.0, tr.Normal(mean=2, std=1e-6)])
+def test_times_from_one_are_the_ends_of_years_and_no_curve_is_surer_than_the_span(capacity):
+    problem = tr.Problem(
+        random={"load": tr.Normal(mean=[0.0] * 4, std=1)},
+        response=lambda load: load,
+        capacity=capacity,
+        times=[1, 2, 3, 4],
+    )
+    found = tr.analyze(problem)
+    assert found.life.times.tolist() == [0, 1, 2, 3, 4]
+    assert within(found.life.cumulative, 1 - stats.norm.cdf(2) ** np.arange(5))
+    assert within(found.life.rate, stats.norm.sf(2))
+    assert found.life.cumulative.stderr[-1] >= 0.999 * found.stderr

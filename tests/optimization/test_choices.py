@@ -70,6 +70,7 @@ def test_rows_of_a_table(form, tmp_path):
     assert best.rows["beam"] == ["IPE 140", "IPE 220"] and best.baseline.cost == 23.9 + 33.4
     assert seen <= {tuple(row[1:]) for row in rows} and "IPE 220" in str(best)
     tr.report.write(best, tmp_path / "out", beams(table))
+    assert (tmp_path / "out" / "design.csv").read_text().splitlines()[2].endswith(",IPE 220")
     assert tr.load(tmp_path / "out" / "result.json").rows == best.rows
     assert tr.analyze(beams(table), design={"beam": best.rows["beam"]}).met
 

@@ -1,6 +1,7 @@
 """Service life: the probability of failure up to each year, from the samples of the whole span."""
 
 import contextlib
+import dataclasses
 import math
 
 import torch
@@ -79,11 +80,16 @@ def _tallied(sums: Accumulator, integrand: Integrand, found: Findings) -> Life:
     service = integrand.instance.statement.service
     assert service is not None
     (squares,) = sums.extras
+    span_pf = found.pf[integrand.goals.system].item()
+    span_error = found.stderr[integrand.goals.system].item()
     # What the samples of a year can have missed is within the error of the whole span.
-    unseen = min(integrand.largest_weight / sums.count, found.stderr[integrand.goals.system].item())
+    unseen = min(integrand.largest_weight / sums.count, span_error)
     tally = Tally.of(
         *sums.result(), squares, sums.count, integrand.independent, torch.full_like(squares, unseen)
     )
+    if span_pf > 0:  # whose error also allows for lucky replicates and for regions that were missed
+        least = tally.pf * (span_error / span_pf) * tally.resolved
+        tally = dataclasses.replace(tally, scatter=tally.scatter.maximum(least))
     stderr, interval = tally.errors(torch.ones_like(squares))
     times = service.ends.to(squares)
     so_far = slice(len(times))

@@ -1,5 +1,6 @@
 """The times of a service life, at which a model gives its outputs."""
 
+import math
 from typing import Any
 
 import torch
@@ -14,22 +15,27 @@ _ROUNDING = 1e-6  # of a year, as in times that were given in single precision
 class Service:
     """A year is one unit of the times, counted from the first.
 
+    Times that begin within the first year, such as 1, 2, ..., 50, are counted from 0.
+
     Attributes:
-        ends: the first time, and then the last one in each year that has any.
+        ends: the start of the life, and then the last time in each year that has any.
     """
 
     def __init__(self, times: Any) -> None:
         self.times = finite_tensor(times, "times").detach().cpu()
         if self.times.dim() != 1 or len(self.times) < 2 or not (self.times.diff() > 0).all():
             raise InputError("times must be a rising list of at least two, in years")
-        years = (self.times - self.times[0] - _ROUNDING).ceil().clamp(min=1)
-        years[0] = 0
-        self._counts = years.unique_consecutive(return_counts=True)[1].tolist()
-        self.ends = self.times[torch.tensor(self._counts, device="cpu").cumsum(0) - 1]
+        first = self.times[:1]
+        start = torch.zeros_like(first) if 0 < first <= 1 else first
+        later = self.times[self.times > start]
+        years = (later - start - _ROUNDING).ceil().clamp(min=1)
+        counts = years.unique_consecutive(return_counts=True)[1]
+        self._counts = [len(self.times) - len(later), *counts.tolist()]
+        self.ends = torch.cat([start, later[counts.cumsum(0) - 1]])
 
     @property
     def span(self) -> float:
-        return (self.times[-1] - self.times[0]).item()
+        return (self.ends[-1] - self.ends[0]).item()
 
     def varies(self, output: Tensor, samples: int) -> bool:
         """Whether its last axis is the times. An output with none holds for the whole life."""
@@ -38,5 +44,7 @@ class Service:
 
     def worst_so_far(self, responses: Tensor) -> Tensor:
         """[..., ends] from [..., times]."""
-        yearly = [part.amax(-1) for part in responses.split(self._counts, -1)]
+        unloaded = torch.full_like(responses[..., 0], -math.inf)
+        parts = responses.split(self._counts, -1)
+        yearly = [part.amax(-1) if part.shape[-1] else unloaded for part in parts]
         return torch.stack(yearly, -1).cummax(-1).values

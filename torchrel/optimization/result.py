@@ -132,13 +132,7 @@ class Optimum(Printable, Storable):
         table = design_table(before | {"optimum": self.design})
         if not self.rows:
             return table
-        names = {
-            label: str(own)
-            for name, chosen in self.rows.items()
-            for label, own in zip(
-                entry_labels(name, self.design[name].shape), np.ravel(chosen), strict=True
-            )
-        }
+        names = row_names(self)
         rows = [[*row, names.get(row[0], "")] for row in table.rows]
         return Table([*table.header, "row"], rows, table.limit)
 
@@ -198,3 +192,12 @@ def load(path: FilePath) -> Analysis | Optimum:
     """Read a result that `.save` or `--out` wrote."""
     result: Analysis | Optimum = load_any(path, [Analysis, Optimum])
     return result
+
+
+def row_names(optimum: Optimum) -> dict[str, str]:
+    """The catalogue's name for each entry of the design that chooses a row, by its label."""
+    names: dict[str, str] = {}
+    for variable, chosen in optimum.rows.items():
+        labels = entry_labels(variable, optimum.design[variable].shape)
+        names.update(zip(labels, map(str, np.ravel(chosen)), strict=True))
+    return names

@@ -10,6 +10,8 @@ from torchrel.analysis.first_order.surfaces import Array
 from torchrel.model.catalogue import Catalogue
 from torchrel.model.design import Design
 
+_VANISHED = 1e-12  # of a variable's typical size: what SLSQP leaves at a bound of 0
+
 
 class Space:
     """The design as one vector z, in which a step of 1 is a large change of any variable.
@@ -66,7 +68,10 @@ class Space:
         log, unit, low, high = self._tensors
         z = z[: len(self)]
         x = torch.where(log, torch.where(log, z, 0.0).exp(), z * unit)
-        x = x + (x.detach().clamp(low, high) - x.detach())  # rounding must not cross a bound
+        # Rounding must neither cross a bound, nor leave a trace of a variable that has vanished.
+        has_vanished = ~log & (z.detach().abs() < _VANISHED)
+        exact = torch.where(has_vanished, 0.0, x.detach()).clamp(low, high)
+        x = x + (exact - x.detach())
         parts = x.split([shape.numel() for shape in self._shapes.values()])
         return {
             k: self._variables[k]._snapped(part.reshape(shape))

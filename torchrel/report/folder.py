@@ -13,7 +13,7 @@ from torchrel.files.storage import RESULT_FILES, FilePath, remove, write_atomica
 from torchrel.files.tables import write_csv
 from torchrel.model.modes import entry_labels
 from torchrel.model.problem import Problem
-from torchrel.optimization.result import Optimum
+from torchrel.optimization.result import Optimum, row_names
 from torchrel.report.evidence import Evidence, WouldSpendError
 from torchrel.report.page import render
 from torchrel.report.structure_plot import draw_mesh
@@ -48,12 +48,7 @@ def write(
     for name in RESULT_FILES[1:]:  # none may be left from an earlier result
         remove(folder / name)
     table = functools.partial(write_csv, overwrite=True)
-    values = [
-        pair
-        for name, v in result.design.items()
-        for pair in zip(entry_labels(name, v.shape), v.reshape(-1).tolist(), strict=True)
-    ]
-    table(folder / "design.csv", ("variable", "value"), values)
+    table(folder / "design.csv", *_design_table(result))
     if analysis := result if isinstance(result, Analysis) else result.check:
         rows = [(label, *numbers) for label, numbers in analysis._by_label(is_ranked=False).items()]
         table(folder / "probabilities.csv", ("event", "pf", "beta", "stderr", "low", "high"), rows)
@@ -74,6 +69,19 @@ def write(
         with contextlib.suppress(WouldSpendError):  # which the report has said
             _write_structure(evidence.mesh, folder)
     return folder / "report.html"
+
+
+def _design_table(result: Analysis | Optimum) -> tuple[list[str], list[list[str | float]]]:
+    """The header and the rows."""
+    rows = [
+        list(pair)
+        for name, v in result.design.items()
+        for pair in zip(entry_labels(name, v.shape), v.reshape(-1).tolist(), strict=True)
+    ]
+    if isinstance(result, Analysis) or not result.rows:
+        return ["variable", "value"], rows
+    names = row_names(result)
+    return ["variable", "value", "row"], [[*row, names.get(row[0], "")] for row in rows]
 
 
 def _write_structure(mesh: Mesh, folder: Path) -> None:

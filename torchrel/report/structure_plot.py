@@ -31,6 +31,7 @@ _MOST_LABELS = 12
 _MOST_NODES = 1000  # for which views are compared
 _SHORTEST_ARROW = 0.4  # of the longest, so that a small load still shows
 _ARROW = 0.11  # of the structure's size
+_FEW_ARROWS = 10  # more are drawn smaller, so that they do not hide the structure
 _CUBE_FACES = np.array(
     [(0, 3, 2, 1), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)]
 )
@@ -185,10 +186,14 @@ def _draw_marks(mesh: Mesh, view: np.ndarray, ax: Axes) -> None:
             ax.plot(*flat[held].T, marker, color=AFTER, mfc=fill, ms=points, zorder=behind)
     for forces in mesh.loads:
         sizes = np.linalg.norm(forces, axis=1)
-        for node in _thinned(mesh.points, sizes > 0, size):
-            length = _ARROW * size * max(sizes[node] / sizes.max(), _SHORTEST_ARROW)
+        loaded = _thinned(mesh.points, sizes > 0, size)
+        shrink = min(1.0, _FEW_ARROWS / max(len(loaded), 1)) ** 0.5
+        width = 1.5 * shrink
+        arrow = {"arrowstyle": "-|>", "color": TARGET, "lw": width, "mutation_scale": 10 * shrink}
+        arrow |= {"shrinkA": 0, "shrinkB": 0}
+        for node in loaded:
+            length = shrink * _ARROW * size * max(sizes[node] / sizes.max(), _SHORTEST_ARROW)
             tail = flat[node] - length * forces[node] @ view[:, :2] / sizes[node]
-            arrow = {"arrowstyle": "-|>", "color": TARGET, "lw": 1.5, "shrinkA": 0, "shrinkB": 0}
             ax.annotate("", flat[node], tail, arrowprops=arrow, annotation_clip=False)
             ax.update_datalim([tail])
 

@@ -124,3 +124,17 @@ def test_a_gradient_flows_to_a_modules_parameters():
     ):
         with pytest.raises(tr.InputError, match=words):
             call()
+
+
+def test_a_system_of_modes_that_each_fail_on_two_sides():
+    """Its inputs are too many for a cloud, so each mode has two planes."""
+    problem = tr.Problem(
+        design={"size": tr.Design([6.0, 4.0], bounds=(1, 10))},
+        random={"u": tr.Normal(mean=[0.0] * 10, std=1)},
+        response=lambda size, u: (u[:, :2] + 0.01).abs() / size,
+        capacity=1.0,
+        cost=lambda size: size.sum(),
+        targets=tr.Target(pf=4e-3),
+    )
+    best = tr.optimize(problem, "single-loop-corrected")
+    assert best.success and best.design["size"].tolist() == pytest.approx([3.09] * 2, rel=0.01)

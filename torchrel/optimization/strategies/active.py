@@ -52,7 +52,7 @@ _AIM = 0.97  # of each target, so that the check's interval can lie within it
 _SAMPLING_ERROR = 0.007
 _TOLERANCE = 2e-3  # of the cost
 _LANDED = 0.25  # of that, for the last step
-_BASELINE_RUNS = 8
+_BASELINE_RUNS = 20  # which cross four decades, and settle; two more for each design variable
 _BASELINE_STEP = 2e-3
 
 
@@ -173,7 +173,7 @@ class _Learning:
     def _find_baseline(self) -> None:
         run = self._run
         own = self._own
-        for _ in range(_BASELINE_RUNS):
+        for _ in range(_BASELINE_RUNS + 2 * len(own.z)):
             solution = factored_design(self._on_surrogate(_REACH), own.z)
             moved = np.abs(solution.z - own.z).max()
             own.z = solution.z

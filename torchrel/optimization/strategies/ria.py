@@ -1,5 +1,6 @@
 """The reliability index approach, and what all the first-order strategies share."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -78,15 +79,14 @@ class FirstOrderStrategy(Strategy):
 def first_order_slacks(run: Run, linear: Linearized) -> Tensor:
     pf = linear.probabilities(run.goals, list(run.goals.of_interest))
     run.believe(pf)
-    known = dict(enumerate(linear.beta))
-    for (
-        goal
-    ) in run.goals.of_interest:  # where failure is nearly certain, survival still has a slope
-        if (
-            run.goals.is_event(goal)
-            and pf[goal] > _NEARLY_CERTAIN
-            and linear.approximation == "msr"
-        ):
+    planes = Counter(linear.owners)
+    pairs = zip(linear.owners, linear.beta, strict=True)
+    known = {mode: beta for mode, beta in pairs if planes[mode] == 1}
+    # Where failure is nearly certain, survival still has a slope.
+    for goal in run.goals.of_interest:
+        if goal == run.goals.sum or goal in known or linear.approximation != "msr":
+            continue
+        if pf[goal] > _NEARLY_CERTAIN:
             survival = linear.probability(at_least(1, [run.goals.gate(goal)], negated=True))
             known[goal] = -index(survival)
     return slacks(run.goals, pf, known)

@@ -4,7 +4,7 @@ Over many variables each takes one step of its search, and one run, at each desi
 (Liang, Mourelatos and Tu 2008).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -59,14 +59,26 @@ class Planes:
         self._instance: Instance
         """At the last design that was tried, like the next."""
         self._latest: Points
+        self._held: Linearized | None = None
         none = np.zeros((0, own_dims(run.first)))
         self._planes = run.remembered("planes", _Record(np.zeros(0), none, np.zeros(0), none))
 
     @property
+    def has_split_mode(self) -> bool:
+        """Whether a mode has shown several design points."""
+        return len(self._planes.u) > len(self._run.goals.modes)
+
+    @property
     def are_too_many(self) -> bool:
-        """Whether the modes are many, or one has shown several design points."""
-        modes = len(self._run.goals.modes)
-        return modes > _MOST_MODES or len(self._planes.u) > modes
+        return len(self._run.goals.modes) > _MOST_MODES or self.has_split_mode
+
+    @property
+    def holds_correlations(self) -> bool:
+        """At those of a search's start, as the gradient leaves out how the planes turn.
+
+        That matters where a mode has several close together, and SLSQP would go round in circles.
+        """
+        return self.has_split_mode and not self._is_single_loop
 
     def _surfaces(self, instance: Instance) -> Surfaces:
         return Surfaces.of(Smoothed.of(instance))
@@ -78,6 +90,9 @@ class Planes:
             modes = np.arange(len(self._run.goals.modes))
             self._add(instance, np.zeros((len(modes), own_dims(instance))), modes)
         self._look_around(instance)
+        self._held = None
+        if self.holds_correlations and (linear := self._linearized(instance)):
+            self._held = replace(linear, negligible=0.0)
 
     def slacks(self, instance: Instance) -> Tensor:
         linear = self._linearized(instance)
@@ -110,7 +125,7 @@ class Planes:
         rate = surfaces.tensor(np.where(points.slope > 0, 1 / points.slope.clip(TINY), 0.0))
         beta = surfaces.tensor(points.beta.clip(-HORIZON, HORIZON)) + rate * (g - g.detach())
         alpha = in_joint_space(instance, surfaces.tensor(points.alpha), modes)
-        return Linearized(modes.tolist(), beta, alpha)
+        return Linearized(modes.tolist(), beta, alpha, like=self._held)
 
     def _toward(self, points: Points) -> Array:
         """The step of Rackwitz and Fiessler, kept within reach of the targets."""

@@ -94,6 +94,12 @@ class _Search:
                 self._take_cloud()
 
     def minimize(self) -> None:
+        """Where the planes' correlations are held, a second cycle takes those of its optimum."""
+        self._cycle()
+        if self._planes.holds_correlations and not self._own.has_cloud:
+            self._cycle()
+
+    def _cycle(self) -> None:
         run = self._run
         own = self._own
         with guiding(self._is_mesh):
