@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+from unittest import mock
 
 import numpy as np
 import openturns as ot
@@ -200,7 +201,8 @@ def optimize_ten_bar(start, lengths, samples):
 def active_learning(limit_state, seed):
     """AK-MCS in two standard normal inputs, with the U function: Pf and the runs.
 
-    It has the published first design of 12 runs, and 2e5 samples, whose own error is 3% here.
+    It has the published first design of 12 runs, and 2e5 samples, whose own error is 3% here. It
+    stops by its default rule.
     """
     from openturns import experimental
 
@@ -221,7 +223,6 @@ def active_learning(limit_state, seed):
     sampling.setMaximumCoefficientOfVariation(0.0)
     criterion = experimental.ActiveLearningUFunction(0.0, 2.0)
     algorithm = experimental.ActiveLearningReliabilityAlgorithm(fitter, sampling, criterion)
-    algorithm.setConvergenceCriterion(algorithm.ACTIVE_LEARNING)
     algorithm.setMaximumIterations(200)
     algorithm.run()
     return algorithm.getResult().getProbabilityEstimate(), model.getCallsNumber()
@@ -232,7 +233,8 @@ def pymoto_cantilever(shape, tolerance):
 
     It filters, assembles, and solves by pyMOTO's multigrid on three grids, as its examples do.
     """
-    import pymoto as pym
+    with mock.patch("matplotlib.use"):  # it asks for a window, which a server lacks
+        import pymoto as pym
 
     domain = pym.VoxelDomain(*shape)
     wall = domain.nodes[0].ravel()

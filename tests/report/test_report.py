@@ -216,3 +216,13 @@ def test_the_governing_mode_comes_first_among_hundreds(tmp_path):
     for text in (str(found), found._repr_html_(), repr(found.modes), page):
         assert re.search(r"g\[\d+\]", text)[0] == "g[437]"
     assert pickle.loads(pickle.dumps(found)).pf == found.pf
+
+
+@pytest.mark.parametrize("curvature", [0.0, 0.12])
+def test_the_report_says_where_form_is_a_rough_guide(curvature, tmp_path):
+    problem = tr.Problem(
+        random={"load": tr.Normal(mean=0, std=1), "lean": tr.Normal(mean=[0.0] * 4, std=1)},
+        limit_state=lambda load, lean: 3 - load - curvature * lean.square().sum(-1),
+    )
+    page = tr.report.write(tr.analyze(problem), tmp_path, problem).read_text()
+    assert ("a rough guide" in page) == bool(curvature)

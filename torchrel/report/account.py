@@ -24,9 +24,10 @@ _DEFAULTS = {"max_iterations": 60, "estimator": "auto"}  # of the optimizers
 
 def what_was_checked(result: Result, check: Analysis | None) -> Iterator[str]:
     if isinstance(result, Optimum):
+        analyses = "analysis" if result.assessments == 1 else "analyses"
         yield (
             f"The design was found by method {result.method!r}, in {result.assessments} "
-            f"reliability analyses and {result.evaluations:,} evaluations of the model."
+            f"reliability {analyses} and {result.evaluations:,} evaluations of the model."
         )
         yield from result.notes
     if check is None:

@@ -14,7 +14,7 @@ from torchrel.optimization.result import Optimum
 from torchrel.probability.special import beta_of
 from torchrel.report.evidence import Evidence, Result
 from torchrel.report.structure_plot import draw_mesh
-from torchrel.report.style import AFTER, BEFORE, TARGET, axes, text
+from torchrel.report.style import AFTER, BEFORE, TARGET, axes, leave_room, text
 from torchrel.structures.mesh import Mesh
 
 _HUGE = 1e29  # which stands for a failed run
@@ -140,6 +140,7 @@ def draw_importance(evidence: Evidence, ax: Axes) -> Axes:
         fmt="%.1f",
         padding=3,
     )
+    leave_room(ax, len(names))
     ax.margins(x=0.1)
     ax.set(xlabel="importance, %")
     return ax

@@ -29,6 +29,7 @@ _HALF = (4.8, 3.1)  # inches, at which a figure's text prints at about the size 
 _WIDE = (9.0, 5.4)
 _MOST_ROWS = 12  # of modes, targets, members or factors
 _LEAST_IMPORTANCE = 0.005  # below which a partial factor means nothing
+_FORM_MISLEADS = 0.2  # an error in β, which is about a factor of two in Pf
 _LEAST_SHARE = 5e-4  # which would be printed as 0.0%
 
 
@@ -189,6 +190,19 @@ class _Page:
             opening, table = dataclasses.replace(factors, factors=kept)._blocks()
             yield f"The partial safety factors that this design implies. {opening}"
             yield _first_rows(table)
+        yield from self._doubts_of_form(point.beta)
+
+    def _doubts_of_form(self, beta: float) -> Iterator[str]:
+        """`beta` is FORM's, of the governing mode."""
+        if self.check is None:
+            return
+        checked = min(own.beta.min().item() for own in self.check.modes.values())
+        if abs(beta - checked) > _FORM_MISLEADS:
+            yield (
+                f"FORM gives β = {beta:.2f} for the governing mode, and the analysis "
+                f"{checked:.2f}. So the shares and the factors are a rough guide, and an input "
+                "with no share may still matter."
+            )
 
     def structure(self) -> Iterator[Block]:
         if self._evidence is None or not self.evidence.has_mesh:

@@ -12,7 +12,7 @@ from torchrel.errors import InputError
 from torchrel.optimization.result import Optimum
 from torchrel.probability.fits.censoring import adjusted_ranks
 from torchrel.probability.special import normal_quantile
-from torchrel.report.style import AFTER, BEFORE, TARGET, axes, text
+from torchrel.report.style import AFTER, BEFORE, TARGET, axes, leave_room, text
 
 if TYPE_CHECKING:
     from torchrel.analysis.inverse.sufficiency import Sufficiency
@@ -68,6 +68,7 @@ def plot_risk(result: Analysis | Optimum, ax: Axes | None = None) -> Axes:
     ax.set(xscale="log", xlabel="failure probability")
     ax.tick_params(axis="x", which="minor", labelbottom=False)
     ax.set_yticks(y, [text(label) for label in labels])
+    leave_room(ax, len(labels))
     ax.invert_yaxis()
     ax.legend(
         frameon=False,

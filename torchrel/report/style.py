@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 BEFORE = "#9aa5b1"
 AFTER = "#1f6fb2"
 TARGET = "#c2410c"
+_FEWEST_BARS = 4
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -19,6 +20,12 @@ def axes(ax: Axes | None) -> Axes:
         ax = pyplot.subplots(layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def leave_room(ax: Axes, bars: int) -> None:
+    """Around a few horizontal bars, which would otherwise fill the whole height."""
+    spare = max(_FEWEST_BARS - bars, 0) / 2
+    ax.set_ylim(-0.6 - spare, bars - 0.4 + spare)
 
 
 def text(name: str) -> str:
