@@ -301,7 +301,7 @@ def solids():
 
 def dear():
     problem, exact, _ = ANALYSES["four branches"]
-    seeds = range(10)
+    seeds = range(4)  # each takes the peer over a minute
     ours = [timed(lambda s=seed: tr.analyze(problem, seed=s), 0) for seed in seeds]
     ours = [(seconds, found.pf.item(), found.evaluations) for seconds, found in ours]
     theirs = [timed(lambda s=seed: rivals.active_learning(four_branches, s), 0) for seed in seeds]
@@ -309,7 +309,7 @@ def dear():
     seconds, pf, runs = np.transpose([ours, theirs], (2, 0, 1))
     errors = np.sqrt(np.mean((pf / exact - 1) ** 2, 1))
     row(
-        "active learning on four branches, the mean of ten seeds",
+        "active learning on four branches, the mean of four seeds",
         *seconds.mean(1),
         f"RMS error {errors[0]:.1%} against {errors[1]:.1%}; median runs {np.median(runs, 1)}",
     )

@@ -31,8 +31,8 @@ OPENING = """# Gallery
 
 Each layout is solved by `tr.optimize(problem())` with no settings, for β = 3, which is a Pf of
 1.35e-3. The Pf is that of the check, on fresh samples. Grey is the share of the elements that end
-between 0.1 and 0.9. The times include the check, on the [two cores](performance.md) of the
-benchmarks. [Topology optimization](topology.md) explains the parts, and
+between 0.1 and 0.9. The times include the check, on one thread of the
+[benchmarks' machine](performance.md). [Topology optimization](topology.md) explains the parts, and
 `scripts/gallery` writes this page.
 
 To run one, use `scripts/run optimize examples/topology/inverter.py --out inverter`.

@@ -9,6 +9,7 @@ from scipy import stats
 
 import torchrel as tr
 from torchrel.analysis.api import METHODS
+from torchrel.engine.accumulate import Accumulator
 
 SAMPLERS = [name for name in METHODS if name not in ("form", "sorm")]
 
@@ -219,3 +220,20 @@ def test_subset_simulation_is_unbiased_on_a_plateau():
     problem, exact = HARD["pass or fail"]
     found = tr.analyze(problem, "subset", rel_error=0.1)
     assert abs(found.pf.item() - exact) < 4 * found.stderr.item() < exact
+
+
+@pytest.mark.parametrize("points", ["counter", "sobol"])
+def test_a_count_of_samples_whose_square_outgrows_an_integer(points, monkeypatch):
+    """One chunk stands for all, so that the rest of the analysis meets the full count."""
+    count, run = 2**33 if points == "sobol" else 10**12, 2**14
+
+    def own_share(self, count):
+        totals = self._first((0, run), True)
+        return totals.like([part * (count / run) for part in totals.flat()])
+
+    monkeypatch.setattr(Accumulator, "_own_share", own_share)
+    problem = tr.Problem(random={"u": tr.Normal(mean=0, std=1)}, limit_state=lambda u: 1 - u)
+    found = tr.analyze(problem, "mc", samples=count, points=points)
+    assert found.pf == pytest.approx(0.1587, abs=0.012)
+    if points == "counter":
+        assert found.stderr == pytest.approx((found.pf * (1 - found.pf) / count) ** 0.5)

@@ -48,7 +48,8 @@ class Tally:
         total = totals.detach()
         grain = squares / total.clamp(min=TINY)  # what one failing sample typically adds
         if independent:
-            scatter = (total * (grain - total / count).clamp(min=0) / (count * (count - 1))).sqrt()
+            pairs = float(count * (count - 1))  # which outgrows int64 at 3e9 samples
+            scatter = (total * (grain - total / count).clamp(min=0) / pairs).sqrt()
         else:
             scatter = replicates.detach().std(1) / math.sqrt(REPLICATES)
         return Tally(
