@@ -140,3 +140,5 @@ if __name__ == "__main__":
     sections = {f.__name__: f for f in (samples, fused, huge, wide, unkept, topology, solid)}
     found = sections[sys.argv[1]](*sys.argv[2:])
     print(json.dumps(found | {"memory": peak_megabytes()}))
+    if torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()  # or gloo's threads can abort the exit
