@@ -71,6 +71,8 @@ class Goals:
         """Whether sampling is to go on until every target has a verdict."""
         self.with_gradient = [self.system]
         """The goals whose gradients are sure to be wanted."""
+        self.refuses = True
+        """Whether a gradient that lacks a term raises. To guide a search, such a one will do."""
 
     def _limits_of(self, target: Target, service: Service | None) -> list[Limit]:
         pf = probability_of(target)

@@ -1,6 +1,6 @@
-"""`gradcheck`: autograd beside central differences."""
+"""`gradcheck`: the gradient that `analyze` gives, beside central differences of Pf."""
 
-import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -9,31 +9,37 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel.analysis.api import as_estimator
-from torchrel.analysis.estimator import Estimator, findings_of
+from torchrel.analysis.api import METHODS, analyze, as_estimator
+from torchrel.analysis.differences import Differences, standard_error, wide_differences
+from torchrel.analysis.estimator import Estimator
 from torchrel.analysis.goals import Goals
+from torchrel.analysis.result import Analysis, Estimate
+from torchrel.analysis.sampling.integrand import Plan
+from torchrel.analysis.sampling.jumps import Roughness
 from torchrel.analysis.sampling.sampler import Sampler
 from torchrel.analysis.sampling.simulation import Simulation
+from torchrel.analysis.variations import Direction, Variation, Variations
 from torchrel.checks import between, strict, whole_number
 from torchrel.display import Printable, Table, number
 from torchrel.engine.instance import Instance
 from torchrel.engine.study import Study
-from torchrel.errors import ConvergenceError, InputError
+from torchrel.errors import GradientError, InputError
 from torchrel.files.storage import Storable
-from torchrel.model.modes import entry_labels
 from torchrel.model.problem import Problem
 from torchrel.probability.special import TINY
 from torchrel.progress import Progress, reporting
 
-# The relative step, and the error allowed, that the noise in each kind of estimate calls for.
-_COUNTED = (5e-3, 0.02)
-_BY_DIFFERENCES = (1e-3, 0.02)
-_SINGLE_PRECISION = (1e-2, 0.02)
-_SEARCHED = (1e-3, 1e-4)
-_SMOOTH = (1e-4, 1e-6)
+_WIDE_TOLERANCE = 0.02  # for the bias of a smoothed step, of a black box, or of single precision
+# A share of the wide step, and the error allowed, for an estimate that is smooth in the design.
+_SMOOTH = (0.01, 1e-6)
+_SEARCHED = (0.04, 1e-4)
 
 _LEAST_SCALE = 1e-3  # of a probability's largest derivative, against which small ones are measured
-_STANDARD_ERRORS = 5  # that are allowed where failures are counted
+_NEGLIGIBLE = 1e-6  # likewise of the system's, for a mode that plays no part in it
+_STANDARD_ERRORS = 5  # which one row in 6,000 passes by chance
+_MORE_SAMPLES = 8  # times those of the estimate, which makes their error less than the gradient's
+_MOST_VALUES = 2**22  # in those samples, which then take a fraction of a second
+_FEW_SAMPLES = 3  # whose crossing of a limit the replicates cannot tell from none
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +56,7 @@ class Comparison:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class GradientCheck(Printable, Storable):
-    """The derivative of every probability by every design variable, found in two ways."""
+    """The derivatives of the probabilities, found in two ways. `method` is the one that ran."""
 
     _format = "torchrel gradient check"
 
@@ -103,176 +109,280 @@ def gradcheck(
     progress: bool | Progress | None = None,
     **settings: Any,
 ) -> GradientCheck:
-    """Compare ∂Pf/∂design from autograd with fourth-order central differences.
+    """Compare the gradient that `analyze` gives with fourth-order central differences of Pf.
 
-    Both use the same random numbers. "auto" samples where every capacity has a marginal, and uses
-    FORM elsewhere. A count of failures is a step function, so for one the step is wide and the
-    comparison is made in standard errors.
+    It checks every mode by every design variable, and the system by every parameter of the
+    marginals, capacities and copulas. The step is so wide that samples cross limits and jumps
+    in it, and the two must agree within 2% and five standard errors. A smooth estimate must also agree
+    closely over a short step. At a kink, any slope between those of its two sides passes.
 
     Args:
-        step: relative to each variable's size.
+        step: relative to each variable's size, in place of the one that it would choose.
         tolerance: the relative error allowed; 1e-6 for a smooth estimate. An entry is measured
             against itself, or against a thousandth of that probability's largest derivative.
-        entries: the most entries of a vector variable to check, evenly spaced.
+        entries: the most entries of a vector variable to check, evenly spaced. A vector parameter
+            gets a tenth of them.
         dtype: of the model's inputs. The step and the tolerance suit a model in single precision.
     """
     chosen = as_estimator(method, settings)
+    if not chosen.has_gradient:
+        raise InputError(f"method {chosen.name!r} has no gradient to check; use 'auto'")
+    step = None if step is None else between(step, "step", 0, 0.25)
+    tolerance = None if tolerance is None else between(tolerance, "tolerance")
     with reporting(progress) as report, torch.enable_grad():
-        study = Study(problem, seed, device, dtype)
-        if not problem.design:
-            raise InputError("gradcheck needs a problem with design= variables")
-        base = {k: v.detach().requires_grad_() for k, v in study.at(design).design.items()}
-        instance = Instance(study, base)
-        goals = Goals(instance, targets=())
-        if chosen.is_automatic and not instance.capacities.are_all_smooth:
-            chosen = as_estimator("form", settings)
-        name, smooth, evaluate = _estimator(chosen, instance, goals)
-        usual_step, usual_tolerance = _usual(chosen, smooth, instance)
-        step = between(step or usual_step, "step", 0, 0.25)
-        allowed = between(tolerance or usual_tolerance, "tolerance")
-        places = _places(base, whole_number(entries, "entries"))
-        analytic = _autograd(evaluate(instance), base, places)
-        columns = []
-        for done, (variable, entry, _) in enumerate(places):
-            report("differences", done, len(places))
-            columns.append(
-                _differences(lambda d: evaluate(Instance(study, d)), base, variable, entry, step)
-            )
-    sizes = study.tensor([_size(base[variable], entry) for variable, entry, _ in places])
-    rows = _compare(
-        goals, [label for *_, label in places], analytic, torch.stack(columns, 1), sizes, allowed
-    )
-    skipped = sum(value.numel() for value in base.values()) - len(places)
-    note = f"{skipped} entries were left out; raise entries to check them."
+        instance = Study(problem, seed, device, dtype).at(design).detached()
+        variations = Variations(instance, whole_number(entries, "entries"))
+        checker = _Checker(instance, variations, chosen, step, tolerance, report)
+        rows = checker.rows(variations.of_design) + checker.parameter_rows()
+    if not rows:
+        raise InputError("gradcheck found nothing to vary; give the problem design= variables")
+    notes = checker.notes
+    if left_out := sum(own.left_out for own in variations.of_design + variations.of_laws):
+        notes.append(f"{left_out} entries were left out; raise entries to check them.")
     return GradientCheck(
         problem=problem.name,
-        method=name,
+        method=checker.base.method,
         passed=all(row.error <= row.allowed for row in rows),
         max_error=max(row.error for row in rows),
-        rows=rows,
-        notes=(note,) if skipped else (),
+        rows=tuple(rows),
+        notes=tuple(notes),
     )
 
 
-def _usual(method: Estimator, smooth: bool, instance: Instance) -> tuple[float, float]:
-    if not smooth:
-        return _COUNTED
-    if instance.evaluator.takes_differences:
-        return _BY_DIFFERENCES
-    if instance.is_rough:
-        return _SINGLE_PRECISION
-    return _SMOOTH if isinstance(method, Sampler) else _SEARCHED
+@dataclass(frozen=True)
+class _Trial:
+    """Differences in one direction, with the relative error that they allow beyond their noise."""
+
+    differences: Differences
+    tolerance: float
+    noise: Tensor
+    """[goals]: by how much they may be off, besides the scatter of their replicates."""
+    is_paired: bool
+    """Whether the gradient is that of these very samples, so that the scatter cancels."""
+
+    def allowance(self, goal: int, stderr: float = 0.0) -> float:
+        """For a gradient with that standard error of its own."""
+        differences = self.differences
+        scattered = differences.gap if self.is_paired else differences.slope
+        error = math.hypot(standard_error(scattered[goal]), stderr)
+        return _STANDARD_ERRORS * error + self.noise[goal].item() + self.kink(goal)
+
+    def kink(self, goal: int) -> float:
+        """Half the change of the slope here; 0 unless that is clear, and beyond any curve's."""
+        kink = self.differences.kink[goal]
+        curve = self.differences.gap[goal].mean().abs()
+        doubt = _STANDARD_ERRORS * standard_error(kink) + self.noise[goal] + curve
+        return kink.mean().abs().item() if kink.mean().abs() > doubt else 0.0
 
 
-def _estimator(
-    method: Estimator, instance: Instance, goals: Goals
-) -> tuple[str, bool, Callable[[Instance], Tensor]]:
-    """Its name, whether it is smooth, and its Pf as [goals, 1], or else [goals, replicates]."""
-    key = (instance.study.seed, 0)
-    if not (method.is_repeatable and method.has_gradient):
-        raise InputError(
-            f"method {method.name!r} has no common random numbers to check on; use 'auto'"
-        )
-    if not isinstance(method, Sampler):
-
-        def estimated(at: Instance) -> Tensor:
-            found = findings_of(method, at, goals, key)
-            if not found.converged:
-                raise ConvergenceError(found.notes[-1])
-            return found.pf[:, None]
-
-        return method.name, True, estimated
-
-    request = dataclasses.replace(method.request(instance, key), repeatable=True)
-    with torch.no_grad():
-        first = method.simulate(instance, goals, request)
-    smooth = first.plan.conditional and instance.capacities.are_all_smooth
-    goals = goals.changed(with_gradient=list(range(len(goals))) if smooth else [])
-
-    def sampled(at: Instance) -> Tensor:
-        tally = Simulation.repeat(at, goals, first.plan).tally
-        return tally.pf[:, None] if smooth else tally.replicates
-
-    return first.method, smooth, sampled
-
-
-def _places(design: Mapping[str, Tensor], most: int) -> list[tuple[str, int, str]]:
-    """The variable, the entry and the label of each number to check."""
-    places = []
-    for name, value in design.items():
-        labels = entry_labels(name, value.shape)
-        stride = math.ceil(len(labels) / most)
-        places += [(name, entry, labels[entry]) for entry in range(0, len(labels), stride)]
-    return places
-
-
-def _size(value: Tensor, entry: int) -> float:
-    return abs(value.reshape(-1)[entry].item()) or value.abs().max().item() or 1.0
-
-
-def _autograd(
-    pf: Tensor, design: Mapping[str, Tensor], places: list[tuple[str, int, str]]
-) -> Tensor:
-    """[goals, places, replicates]"""
-
-    def gradient(value: Tensor) -> Tensor:
-        if not value.requires_grad:
-            return pf.new_zeros(len(places))
-        grads = torch.autograd.grad(
-            value, list(design.values()), retain_graph=True, materialize_grads=True
-        )
-        named = dict(zip(design, grads, strict=True))
-        return torch.stack([named[name].reshape(-1)[entry] for name, entry, _ in places])
-
-    return torch.stack([torch.stack([gradient(value) for value in own], 1) for own in pf])
-
-
-def _differences(
-    evaluate: Callable[[dict[str, Tensor]], Tensor],
-    design: Mapping[str, Tensor],
-    name: str,
-    entry: int,
-    step: float,
-) -> Tensor:
-    h = step * _size(design[name], entry)
-
-    def at(offset: float) -> Tensor:
-        moved = {key: value.detach().clone() for key, value in design.items()}
-        moved[name].view(-1)[entry] += offset
+class _Checker:
+    def __init__(
+        self,
+        instance: Instance,
+        variations: Variations,
+        estimator: Estimator,
+        step: float | None,
+        tolerance: float | None,
+        report: Progress,
+    ) -> None:
+        self._instance = instance
+        self._variations = variations
+        self._estimator = estimator
+        self._step = step
+        self._tolerance = tolerance
+        self._report = report
+        self._goals = Goals(instance)
+        self.notes: list[str] = []
         with torch.no_grad():
-            return evaluate(moved)
+            self.base = self._analyzed({})
+        ran = METHODS.get(self.base.method, type(estimator))
+        self._is_repeatable = ran.is_repeatable
+        self._is_sampler = issubclass(ran, Sampler)
+        self._plan = self.base._plan if self._is_sampler and self._is_repeatable else None
+        if self._plan is not None and not self._is_smooth(self._plan):
+            self._plan = self._lengthened(self._plan)
 
-    return (8 * (at(h) - at(-h)) - (at(2 * h) - at(-2 * h))) / (12 * h)
+    def _is_smooth(self, plan: Plan) -> bool:
+        """Whether an estimate on these samples is smooth in all numbers, unless the model jumps."""
+        instance = self._instance
+        has_steps = any(own.has_jumps for own in instance.inputs.marginals.values())
+        return plan.conditional and instance.capacities.are_all_smooth and not has_steps
 
+    def _lengthened(self, plan: Plan) -> Plan:
+        """Few failures cross a limit within a step, so differences of counts need more samples."""
+        instance = self._instance
+        count = plan.rounds[-1]
+        if instance.is_slow or not instance.evaluator.effort.explores:
+            return plan
+        times = min(_MORE_SAMPLES, _MOST_VALUES // (count * instance.width))
+        return plan.replace(rounds=(*plan.rounds, times * count)) if times > 1 else plan
 
-def _compare(
-    goals: Goals,
-    labels: list[str],
-    analytic: Tensor,
-    numeric: Tensor,
-    sizes: Tensor,
-    allowed: float,
-) -> tuple[Comparison, ...]:
-    a = analytic.mean(2)
-    b = numeric.mean(2)
-    replicates = analytic.shape[2]
-    larger = torch.maximum(a.abs(), b.abs())
-    scale = torch.maximum(
-        larger, _LEAST_SCALE * (larger * sizes).amax(1, keepdim=True) / sizes
-    ).clamp(min=TINY)
-    noise = (analytic - numeric).std(2) / math.sqrt(replicates) if replicates > 1 else 0 * a
-    order = [goals.system]
-    if len(goals.modes) > 1:
-        order += [goals.sum, *range(len(goals.modes))]
-    return tuple(
-        Comparison(
-            of=goals.label(goal),
-            by=label,
-            autograd=a[goal, i].item(),
-            differences=b[goal, i].item(),
-            error=((a - b).abs() / scale)[goal, i].item(),
-            allowed=allowed + (_STANDARD_ERRORS * noise / scale)[goal, i].item(),
+    def _analyzed(self, values: Mapping[Variation, Tensor]) -> Analysis:
+        problem, design = self._variations.changed(values)
+        study = self._instance.study
+        options: Any = {"seed": study.seed, "device": study.device, "dtype": study.dtype}
+        return analyze(problem, self._estimator, design=design, progress=False, **options)
+
+    def _estimates(self, result: Analysis) -> list[Estimate]:
+        """Of the modes, their sum and the system."""
+        return [*(result.modes[label] for label in self._goals.modes.labels), result.sum, result]
+
+    @torch.no_grad()
+    def _probabilities(self, values: Mapping[Variation, Tensor]) -> tuple[Tensor, Tensor]:
+        """Of those, by replicate; and the error in each that the replicates do not show."""
+        if self._plan is None:
+            estimates = self._estimates(self._analyzed(values))
+            pf = [own.pf[None] if own._replicates is None else own._replicates for own in estimates]
+            errors = torch.stack([own.stderr for own in estimates]).nan_to_num(0.0)
+            return torch.stack(pf), errors * (not self._is_repeatable)
+        problem, design = self._variations.changed(values)
+        instance = self._instance.study.of_variant(problem).at(design)
+        tally = Simulation.repeat(instance, self._goals, self._plan).tally
+        one_sample = torch.where(
+            tally.resolved, tally.pf / tally.effective.clamp(min=1), tally.unseen
         )
-        for goal in order
-        for i, label in enumerate(labels)
-    )
+        return tally.replicates, _FEW_SAMPLES * one_sample
+
+    @functools.cached_property
+    def _centre(self) -> tuple[Tensor, Tensor]:
+        return self._probabilities({})
+
+    def parameter_rows(self) -> list[Comparison]:
+        """A parameter whose gradient is refused has none to check."""
+        every = self._variations.of_laws
+        try:
+            return self.rows(every)
+        except GradientError:
+            rows = []
+        for variation in every:
+            try:
+                rows += self.rows([variation])
+            except GradientError as error:
+                self.notes.append(
+                    f"The gradient in {variation.directions[0].label} is refused: {error}."
+                )
+        return rows
+
+    def rows(self, variations: list[Variation]) -> list[Comparison]:
+        if not variations:
+            return []
+        leaves = {own: own.value.clone().requires_grad_() for own in variations}
+        result = self._analyzed(leaves)
+        estimates = self._estimates(result)
+        places = [(own, direction) for own in variations for direction in own.directions]
+        goals = [self._goals.system]
+        if variations[0].is_design and len(self._goals.modes) > 1:
+            goals += [self._goals.sum, *range(self._goals.sum)]
+
+        def slopes(value: Tensor) -> list[float]:
+            if not value.requires_grad:
+                return [0.0] * len(places)
+            grads = torch.autograd.grad(
+                value, list(leaves.values()), retain_graph=True, materialize_grads=True
+            )
+            by_variation = dict(zip(leaves, grads, strict=True))
+            return [(by_variation[own] * way.change).sum().item() for own, way in places]
+
+        @functools.cache
+        def errors(goal: int) -> list[float]:
+            replicates = estimates[goal]._replicates
+            each = [slopes(own) for own in (() if replicates is None else replicates)]
+            return standard_error(torch.tensor(each or [[0.0] * len(places)]).T).tolist()
+
+        def error_of(goal: int, place: int) -> float:
+            return errors(goal)[place]
+
+        autograd = {goal: slopes(estimates[goal].pf) for goal in goals}
+        trials = []
+        for done, (variation, direction) in enumerate(places):
+            self._report("differences", done, len(places))
+            trials.append(self._trials(variation, direction, result))
+
+        def largest(goal: int) -> float:
+            """Of the changes that a probability gets from each variable's whole size."""
+            found = (own[0].differences.slope[goal].mean().item() for own in trials)
+            both = zip(autograd[goal], found, places, strict=True)
+            return max(max(abs(a), abs(b)) * way.size for a, b, (_, way) in both)
+
+        rows = []
+        for goal in goals:
+            least = max(_LEAST_SCALE * largest(goal), _NEGLIGIBLE * largest(goals[0]))
+            for place, (_, direction) in enumerate(places):
+                compared = [
+                    self._compared(
+                        goal,
+                        direction,
+                        autograd[goal][place],
+                        functools.partial(error_of, goal, place),
+                        trial,
+                        least / direction.size,
+                    )
+                    for trial in trials[place]
+                ]
+                rows.append(next((row for row in compared if row.error > row.allowed), compared[0]))
+        return rows
+
+    def _trials(self, variation: Variation, direction: Direction, result: Analysis) -> list[_Trial]:
+        """That over a short step, if the estimate is smooth; and that over a wide one."""
+        centre, unseen = self._centre
+        system = self._goals.system
+
+        def at(offset: float) -> Tensor:
+            return self._probabilities({variation: variation.value + offset * direction.change})[0]
+
+        short = self._short_trial(result)
+        given = None if self._step is None else self._step * direction.size
+        if given and not short:
+            wide = Differences.of(at, centre, given)
+        else:
+            wide = wide_differences(at, centre, [system], *direction.steps, unseen[system])
+        tolerance = self._tolerance or _WIDE_TOLERANCE
+        # A mode that changes much faster than the system is far from linear over that step.
+        noise = unseen / wide.step + wide.gap.mean(1).abs() / 3
+        if short is None:
+            return [_Trial(wide, tolerance, noise, is_paired=False)]
+        share, usual = short
+        close = Differences.of(at, centre, given or share * wide.step)
+        return [
+            _Trial(close, self._tolerance or usual, close.gap.mean(1).abs(), is_paired=True),
+            _Trial(wide, max(tolerance, _WIDE_TOLERANCE), noise, is_paired=False),
+        ]
+
+    def _short_trial(self, result: Analysis) -> tuple[float, float] | None:
+        """Its step and its tolerance, if the gradient is the very slope of the estimate."""
+        instance = self._instance
+        plan = result._plan
+        if instance.is_rough or not self._is_repeatable:
+            return None
+        if not self._is_sampler:
+            return _SEARCHED
+        assert plan is not None
+        return _SMOOTH if self._is_smooth(plan) and plan.roughness in (None, Roughness()) else None
+
+    def _compared(
+        self,
+        goal: int,
+        direction: Direction,
+        autograd: float,
+        stderr: Callable[[], float],
+        trial: _Trial,
+        least: float,
+    ) -> Comparison:
+        """The gradient's own `stderr` takes a pass over the samples, so it is the last resort."""
+        found = trial.differences.slope[goal].mean().item()
+        scale = max(abs(autograd), abs(found), least, TINY)
+        error = abs(autograd - found) / scale
+        allowed = trial.tolerance + trial.allowance(goal) / scale
+        if error > allowed and not trial.is_paired:
+            allowed = trial.tolerance + trial.allowance(goal, stderr()) / scale
+        if trial.kink(goal) > _WIDE_TOLERANCE * scale and goal == self._goals.system:
+            note = f"Pf has a kink in {direction.label}, as where modes tie."
+            self.notes += [] if note in self.notes else [note]
+        return Comparison(
+            of=self._goals.label(goal),
+            by=direction.label,
+            autograd=autograd,
+            differences=found,
+            error=error,
+            allowed=allowed,
+        )

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import math
 
 import torch
 from torch import Tensor
@@ -14,9 +13,15 @@ from torchrel.analysis.sampling.integrand import Integrand
 from torchrel.analysis.sampling.tally import Tally
 from torchrel.engine.accumulate import Accumulator, Chunk, ChunkSums, Kernel, by_replicate
 from torchrel.engine.instance import Instance
+from torchrel.engine.upstream import Refusal
 from torchrel.model.counts import AllowanceSpentError
 
 _MOST_DOUBLINGS = 4  # of the span's samples, for a target on the worst year
+_HUGE = 1e150  # for an infinite response, whose square in a capacity's gradient is still finite
+_NO_GRADIENT = (
+    "the design moves a jump in the model's response, so the curves over time have no gradient; "
+    "use that of pf, with the times up to the year that you want"
+)
 
 
 class _Curves(Kernel):
@@ -31,27 +36,19 @@ class _Curves(Kernel):
     def __call__(self, chunk: Chunk, replicate: int | None = None) -> ChunkSums:
         integrand = self._integrand
         instance = integrand.instance
-        goals = integrand.goals
-        capacities = instance.capacities
         draw = integrand.draw(chunk)
-        worst = instance.worst_so_far(integrand.inputs(draw), len(draw.points))
-        worst = worst.nan_to_num(math.inf, math.inf, -math.inf)
-        if integrand.plan.conditional:
-            responses = worst.flatten(1)
-            survival = capacities.sf(responses) if goals.needs_survival else None
-            failed = goals.from_probabilities(capacities.cdf(responses), survival)
-        else:
-            own = capacities.by_mode(draw.normal[:, instance.inputs.dims :])
-            failed = goals.from_margins((capacities.from_normal(own)[:, None] - worst).flatten(1))
-        so_far = failed[goals.system].reshape(worst.shape[1:])
-        if draw.weights is not None:
-            so_far = so_far * draw.weights
+        x, score = integrand.scored_inputs(draw)
+        worst = instance.worst_so_far(x, len(draw.points)).nan_to_num(_HUGE, _HUGE, -_HUGE)
+        ends = worst.shape[1]
+        of_capacities = draw.beyond(instance.inputs.dims).repeated(ends)
+        score = None if score is None else score.repeat(ends)
+        failed = integrand.contributions(worst.flatten(1), of_capacities, score)
+        so_far = failed[integrand.goals.system].double().reshape(ends, -1)
         # What fails at once counts in the first year.
         values = torch.cat([so_far, so_far[1:2], so_far[1:].diff(dim=0)])
-        return ChunkSums(by_replicate(values), [values.square().sum(1)])
+        return ChunkSums(by_replicate(values), [values.detach().square().sum(1)])
 
 
-@torch.no_grad()
 def life_of(instance: Instance, goals: Goals, found: Findings, rel_error: float) -> Life | None:
     """None for a method that has no such samples, or if the budget cannot pay for them again."""
     service = instance.statement.service
@@ -64,7 +61,7 @@ def life_of(instance: Instance, goals: Goals, found: Findings, rel_error: float)
             sums.extend(count)
     except AllowanceSpentError:
         return None
-    life = _tallied(sums, integrand, found)
+    life = _tallied(sums, instance, integrand, found)
     has_target = any(limit.yearly is not None for limit in goals.limits)
     with contextlib.suppress(AllowanceSpentError):
         for _ in range(_MOST_DOUBLINGS if has_target else 0):
@@ -72,12 +69,12 @@ def life_of(instance: Instance, goals: Goals, found: Findings, rel_error: float)
             if worst.stderr <= rel_error * worst.pf:
                 break
             sums.extend(2 * sums.count)
-            life = _tallied(sums, integrand, found)
+            life = _tallied(sums, instance, integrand, found)
     return life
 
 
-def _tallied(sums: Accumulator, integrand: Integrand, found: Findings) -> Life:
-    service = integrand.instance.statement.service
+def _tallied(sums: Accumulator, instance: Instance, integrand: Integrand, found: Findings) -> Life:
+    service = instance.statement.service
     assert service is not None
     (squares,) = sums.extras
     span_pf = found.pf[integrand.goals.system].item()
@@ -88,8 +85,12 @@ def _tallied(sums: Accumulator, integrand: Integrand, found: Findings) -> Life:
         *sums.result(), squares, sums.count, integrand.independent, torch.full_like(squares, unseen)
     )
     if span_pf > 0:  # whose error also allows for lucky replicates and for regions that were missed
-        least = tally.pf * (span_error / span_pf) * tally.resolved
+        least = tally.pf.detach() * (span_error / span_pf) * tally.resolved
         tally = dataclasses.replace(tally, scatter=tally.scatter.maximum(least))
+    if found.pf.requires_grad:  # whatever refuses that gradient refuses these
+        tally = tally.plus(found.pf[:0].sum())
+    if integrand.instance.has_gradient != instance.has_gradient and integrand.goals.refuses:
+        tally = tally.plus(Refusal.apply(_NO_GRADIENT, *instance.design.values()))
     stderr, interval = tally.errors(torch.ones_like(squares))
     times = service.ends.to(squares)
     so_far = slice(len(times))
@@ -100,11 +101,13 @@ def _tallied(sums: Accumulator, integrand: Integrand, found: Findings) -> Life:
     scale: Tensor = 1 / (survivors * times.diff().clamp(min=1))
     return Life(
         times=times,
-        cumulative=estimate(tally.pf[so_far], stderr[so_far], interval[so_far], None),
+        cumulative=estimate(
+            tally.pf[so_far], stderr[so_far], interval[so_far], tally.replicates[so_far]
+        ),
         rate=estimate(
             scale * tally.pf[yearly],
-            scale * stderr[yearly],
-            scale[:, None] * interval[yearly],
-            None,
+            scale.detach() * stderr[yearly],
+            scale.detach()[:, None] * interval[yearly],
+            scale[:, None] * tally.replicates[yearly],
         ),
     )

@@ -11,6 +11,7 @@ from torchrel.analysis.goals import Goals
 from torchrel.analysis.inverse.sufficiency import Sufficiency, find_sufficiency, wanted_betas
 from torchrel.analysis.result import Analysis
 from torchrel.analysis.sampling.integrand import Integrand, Plan
+from torchrel.analysis.sampling.jumps import Roughness
 from torchrel.analysis.sampling.separable import all_pairs
 from torchrel.analysis.sampling.simulation import Simulation
 from torchrel.analysis.verdicts import assemble
@@ -77,7 +78,11 @@ class Responses:
 
     def _setting(self, conditional: bool) -> tuple[Instance, Plan]:
         plan = Plan(
-            conditional=conditional, points="rows", key=(self._count,), rounds=(self._count,)
+            conditional=conditional,
+            points="rows",
+            key=(self._count,),
+            rounds=(self._count,),
+            roughness=Roughness(),  # nothing moves the rows
         )
         return Study(self._problem, distributed=False).at(), plan
 

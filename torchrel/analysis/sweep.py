@@ -23,6 +23,8 @@ from torchrel.analysis.sampling.conditional import Conditional, can_condition
 from torchrel.analysis.sampling.crude import MonteCarlo
 from torchrel.analysis.sampling.importance import Importance
 from torchrel.analysis.sampling.integrand import Integrand, Plan
+from torchrel.analysis.sampling.jumps import Roughness
+from torchrel.analysis.sampling.missing_terms import unless_rough
 from torchrel.analysis.sampling.sampler import PlainSampler, Request
 from torchrel.analysis.sampling.tally import Tally
 from torchrel.checks import finite_tensor, strict
@@ -187,7 +189,7 @@ class _EveryCase(Kernel):
     def __init__(self, cases: _Cases, goals: Goals, plan: Plan) -> None:
         self.cases = cases
         self.goal = goals.limits[0].goal
-        self.integrand = Integrand(cases.first, goals, plan)
+        self.integrand = Integrand(cases.first, goals, plan.replace(roughness=Roughness()))
         self.size = min(self.integrand.chunk_size, _LARGEST_CHUNK)
         if not (plan.conditional and cases.first.capacities.are_all_smooth):
             self.no_gradient = (
@@ -231,6 +233,10 @@ def _by_sampling(cases: _Cases, goals: Goals, plan: Plan, count: int) -> Estimat
         kernel.integrand.independent,
         torch.full_like(squares, kernel.integrand.largest_weight / count),
     )
+    if tally.pf.requires_grad and kernel.no_gradient is None:
+        for case in {0, cases.count // 2, cases.count - 1}:
+            integrand = Integrand(cases.numbered(case), goals, plan)
+            tally = tally.plus(unless_rough(tally.pf, integrand, "a sweep"))
     stderr, interval = tally.errors(goals.ceilings(squares)[kernel.goal])
     return estimate(tally.pf, stderr, interval, tally.replicates)
 

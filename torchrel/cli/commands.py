@@ -196,7 +196,7 @@ def compare(
 def gradcheck(
     shared: Computing,
     problem: ProblemName,
-    method: Annotated[str, Option(help="auto, mc, conditional, form, sorm, importance.")] = "auto",
+    method: Annotated[str, Option(help="Any method of analyze that has a gradient.")] = "auto",
     design: Design = None,
     set_: Set = None,
     samples: Samples = None,

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrel.devices import sent
 from torchrel.engine.inputs import centre
 from torchrel.errors import InputError
 from torchrel.model.modes import Modes, Shared
@@ -66,11 +67,6 @@ class Capacities:
     def are_all_smooth(self) -> bool:
         return all(marginal.is_continuous for marginal in self.marginals.values())
 
-    @functools.cached_property
-    def fixed_modes(self) -> Tensor:
-        """The numbers of the modes whose capacity has no density."""
-        return torch.from_numpy(np.flatnonzero(np.logical_not(self.smooth))).to(self.device)
-
     @property
     def has_samples(self) -> bool:
         return any(isinstance(marginal, Samples) for marginal in self.marginals.values())
@@ -110,6 +106,25 @@ class Capacities:
 
     def from_uniform(self, p: Tensor) -> Tensor:
         return self.apply(lambda marginal, z: marginal.from_uniform(z), p)
+
+    @property
+    def needs_score(self) -> bool:
+        """Whether a gradient is wanted that drawn capacities' own slopes would miss."""
+        return any(m.has_jumps and m._needs_gradient for m in self.marginals.values())
+
+    def with_score(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """`from_normal`, and the log density [n] that carries the gradient of those that jump."""
+        densities = []
+
+        def drawn(marginal: Marginal, z: Tensor) -> Tensor:
+            x, own = marginal.scored(z) if marginal.has_jumps else (marginal.from_normal(z), None)
+            densities.append((torch.zeros_like(z) if own is None else own).reshape(len(z), -1).T)
+            return x
+
+        values = self.apply(drawn, u)
+        once_each = {variable: mode for mode, variable in enumerate(self.variable)}
+        rows = sent(torch.tensor(list(once_each.values()), device="cpu"), self.device)
+        return values, torch.cat(densities)[rows].sum(0)
 
     def nominal(self) -> Tensor:
         """The means, as [modes]."""

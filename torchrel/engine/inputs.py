@@ -13,7 +13,9 @@ from torchrel.probability.copulas import Copula, Coupling
 from torchrel.probability.discrete import Constant
 from torchrel.probability.field import RandomField
 from torchrel.probability.marginal import Marginal
-from torchrel.probability.special import normal_from_uniform
+from torchrel.probability.special import TINY, normal_cdf, normal_from_uniform, normal_quantile
+
+_BESIDE = 1e-12  # of a value: past the rounding of an atom that is shifted or scaled
 
 
 class Inputs:
@@ -137,10 +139,24 @@ class Inputs:
         }
         return self._completed(values, len(p))
 
+    @functools.cached_property
+    def _moving(self) -> set[str]:
+        """The inputs whose marginal, copula or field needs a gradient."""
+        with torch.enable_grad():
+            origin = torch.zeros(1, self.dims, dtype=torch.float64, device=self.device)
+            scores = self._correlate(self._split(origin))
+        return {
+            k for k, m in self.marginals.items() if m._needs_gradient or scores[k].requires_grad
+        }
+
+    @property
+    def needs_gradient(self) -> bool:
+        return bool(self._moving)
+
     @property
     def needs_score(self) -> bool:
         """Whether a gradient is wanted that the samples' own slopes would miss."""
-        return any(m.has_jumps and m._needs_gradient for m in self.marginals.values())
+        return any(self.marginals[name].has_jumps for name in self._moving)
 
     def with_score(self, u: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """Values held still, and the log density [n] whose gradient is the score function.
@@ -155,16 +171,16 @@ class Inputs:
         values = {}
         log_density = u.new_zeros(len(u))
         for name, marginal in self.marginals.items():
-            if name in self._coupled and marginal.has_jumps and marginal._needs_gradient:
-                raise marginal._no_gradient()
             if name in singular:
+                if marginal.has_jumps and name in self._moving:
+                    raise marginal._no_gradient()
                 values[name] = marginal.from_normal(scores[name])
                 continue
             values[name], own = marginal.scored(scores[name])
             if own is not None:
                 log_density = log_density + own.reshape(len(u), -1).sum(1)
                 if name in self._coupled:
-                    scores[name] = marginal.to_normal(values[name])
+                    scores[name] = _score_of(marginal, values[name], scores[name])
         for names, coupling in self._couplings:
             if coupling.has_density:
                 log_density = log_density + coupling.log_density(self._joined(scores, names))
@@ -191,6 +207,17 @@ class Inputs:
             for name, marginal in self.marginals.items()
         }
         return self._completed(means, 1)
+
+
+def _score_of(marginal: Marginal, x: Tensor, z: Tensor) -> Tensor:
+    """The normal score z of x, as the parameters move it. Within an atom it keeps its share."""
+    if marginal.is_continuous:
+        return marginal.to_normal(x)
+    gap = _BESIDE * (x.abs() + marginal.std).detach()
+    before, after = (torch.where(z < 0, *marginal.tails(at)).exp() for at in (x - gap, x + gap))
+    share = ((normal_cdf(-z.abs()) - before) / (after - before)).detach().nan_to_num(0.0)
+    tail = torch.lerp(before, after, share.clamp(0, 1))
+    return -z.sign() * normal_quantile(tail.clamp(min=TINY))
 
 
 def centre(marginal: Marginal, device: torch.device) -> Tensor:

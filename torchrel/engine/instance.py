@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from torchrel.engine.study import Study
 
 _ENTRIES_SHOWN = 12  # of a vector input, in a message
+_TIE = 1e-6  # a solve may lose eight digits, and a scatter is some 3% of a response
+_ROUGH_TIE = 1e-3
 
 
 class Instance:
@@ -97,7 +99,16 @@ class Instance:
     def detached(self) -> "Instance":
         if not self.has_gradient:
             return self
-        return Instance(self.study, {name: value.detach() for name, value in self.design.items()})
+        return self.at({name: value.detach() for name, value in self.design.items()})
+
+    def at(self, design: dict[str, Tensor]) -> "Instance":
+        """The same problem, altered as this one is, at another design."""
+        other = copy.copy(self)
+        for name in ("_variables", "_known", "inputs", "capacities", "_outcome"):
+            vars(other).pop(name, None)
+        other.design = design
+        other._grad_enabled = torch.is_grad_enabled()
+        return other
 
     def in_study(self, study: "Study") -> "Instance":
         """The same design and marginals, in a study whose model stands in for this one's."""
@@ -183,6 +194,11 @@ class Instance:
         """Whether differences or single precision limit how far a search can be driven."""
         _ = self.modes  # the trial that shows them also shows the precision
         return self.evaluator.takes_differences or self.evaluator.is_single
+
+    @property
+    def tie(self) -> float:
+        """The share of their scatter within which two modes' margins differ by rounding alone."""
+        return _ROUGH_TIE if self.is_rough else _TIE
 
     @property
     def is_slow(self) -> bool:

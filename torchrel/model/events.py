@@ -40,15 +40,24 @@ class Gate:
         parts = (p.substitute(replace) if isinstance(p, Gate) else replace(p) for p in self.parts)
         return at_least(self.k, parts, self.negated)
 
-    def margin(self, margins: Tensor) -> Tensor:
-        """The event's own limit state, from the modes' [modes, ...]: it occurs at ≤ 0."""
+    def margin(self, margins: Tensor, tie: float = 0.0) -> Tensor:
+        """The event's own limit state, from the modes' [modes, ...]: it occurs at ≤ 0.
+
+        Where the deciding part has others within `tie` of it, the slope is the mean of theirs.
+        """
         if self.parts != tuple(range(len(margins))):
-            parts = [p.margin(margins) if isinstance(p, Gate) else margins[p] for p in self.parts]
+            each = margins.unbind() if margins.requires_grad else margins
+            parts = [p.margin(margins, tie) if isinstance(p, Gate) else each[p] for p in self.parts]
             margins = torch.stack(parts)
+        values = margins.detach()
         if self.k in (1, len(self.parts)):
-            margin = margins.amin(0) if self.k == 1 else margins.amax(0)
+            margin = values.amin(0) if self.k == 1 else values.amax(0)
         else:
-            margin = margins.sort(0).values[self.k - 1]
+            margin = values.sort(0).values[self.k - 1]
+        if margins.requires_grad and torch.is_grad_enabled():
+            is_tied = (values - margin).abs_() <= tie  # which an infinite margin never is
+            mean = torch.where(is_tied, margins, 0.0).sum(0) / is_tied.sum(0).clamp(min=1)
+            margin = margin + (mean - mean.detach())
         return 1e-300 - margin if self.negated else margin
 
 

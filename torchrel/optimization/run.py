@@ -127,7 +127,7 @@ class Run:
         self.space = Space(study.problem.design, study.device, self.driver.is_logarithmic)
         with torch.no_grad():
             self.first = self.instance(self.space.start)
-        self.goals = Goals(self.first).changed(with_system=False)
+        self.goals = Goals(self.first).changed(with_system=False, refuses=False)
         self.goals.with_gradient = list(self.goals.of_interest)
         study.outcome_of = lambda at: Outcome.of(self.goals, *usual_parts(at, self.goals))
         self.effort = study.evaluator.effort

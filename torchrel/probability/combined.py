@@ -152,15 +152,16 @@ class Mixture(Marginal):
 
     def log_density(self, x: Tensor) -> Tensor:
         """At a value that occurs exactly, it is that of its probability."""
+        return self._mixed(self._log_densities(x))
+
+    def _log_densities(self, x: Tensor) -> list[Tensor]:
         is_atom = self._is_atom(x)
-        return self._mixed(
-            [
-                (x == part.value).double().log()
-                if isinstance(part, Constant)
-                else torch.where(is_atom, -math.inf, part.log_pdf(part.made_safe(x, is_atom)))
-                for part in self._components
-            ]
-        )
+        return [
+            (x == part.value).double().log()
+            if isinstance(part, Constant)
+            else torch.where(is_atom, -math.inf, part.log_pdf(part.made_safe(x, is_atom)))
+            for part in self._components
+        ]
 
     def _on_atoms(self, x: Tensor) -> Tensor:
         """Bisection ends on an atom, or on the number just before it."""
@@ -193,14 +194,33 @@ class Mixture(Marginal):
             least = torch.minimum(least, torch.maximum(x, start))
         return least
 
+    @property
+    def has_score(self) -> bool:
+        return all(part.has_score for part in self._components)
+
     def scored(self, u: Tensor) -> tuple[Tensor, Tensor | None]:
+        """A part with no valid score moves each value, by its share of the density there."""
         if not self._needs_gradient:
             return self.from_normal(u), None
-        if not all(part.has_score for part in self._components if part.is_continuous):
-            raise self._no_gradient()
         with torch.no_grad():
-            x = self.from_normal(u)
-        return self._on_atoms(x), self.log_density(x)
+            still = self.from_normal(u)
+        x = self._on_atoms(still)
+        densities = self._log_densities(still)
+        whole = self._mixed(densities).detach()
+        for number, part in enumerate(self._components):
+            if not part.is_continuous or part.has_score:
+                continue
+            if part.has_jumps:
+                raise self._no_gradient()
+            densities[number] = densities[number].detach()
+            share = (densities[number] - whole).exp() * self._weights[number].detach()
+            scores = part.to_normal(still).detach().nan_to_num(0.0, 0.0, 0.0)
+            moving = part.from_normal(scores)
+            x = x + share * (moving - moving.detach())
+        return x, self._mixed(densities)
+
+    def _rarest_alternatives(self) -> list[Tensor]:
+        return [self._weights.min(), *super()._rarest_alternatives()]
 
 
 def _ends(marginal: Marginal) -> tuple[Tensor, ...]:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchrel.checks import finite_tensor, require, strict, unbatched
 from torchrel.errors import ArgumentError, InputError
+from torchrel.probability.arguments import remember_arguments
 from torchrel.probability.discrete import Samples
 from torchrel.probability.marginal import Marginal
 from torchrel.probability.special import normal_log_pdf, normal_quantile
@@ -25,6 +26,9 @@ _ACCURACY = 1e-4  # of a correlation under Nataf
 
 class Copula:
     """The dependence of the named inputs. A vector's name stands for all its entries."""
+
+    def __init_subclass__(cls) -> None:
+        remember_arguments(cls)
 
     def __init__(self, names: Sequence[str]) -> None:
         if not names or not all(isinstance(name, str) for name in names):

@@ -162,6 +162,10 @@ class Tabulated(Marginal):
         x = self.from_normal(u)
         return x, self.log_density(x.detach()) if self._log_masses.requires_grad else None
 
+    def _rarest_alternatives(self) -> list[Tensor]:
+        """That of any but the likeliest count."""
+        return [-self._log_masses.max().expm1()]
+
 
 @strict
 class Categorical(Tabulated):
@@ -174,6 +178,9 @@ class Categorical(Tabulated):
         masses = checked_probabilities(probabilities, len(numbers), "the probabilities")
         ordered, order = numbers.sort()
         super().__init__(ordered, masses[order].clamp(min=TINY).log())
+
+    def _rarest_alternatives(self) -> list[Tensor]:
+        return [self._log_masses.min().exp()]
 
 
 @strict

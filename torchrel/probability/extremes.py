@@ -70,7 +70,7 @@ class Largest(Marginal):
         return self._base.has_jumps
 
     def scored(self, u: Tensor) -> tuple[Tensor, Tensor | None]:
-        if self.has_jumps and self._needs_gradient:
+        if self.has_jumps and self._needs_gradient and not self._base.has_score:
             raise self._no_gradient()
         return super().scored(u)
 

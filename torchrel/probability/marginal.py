@@ -12,6 +12,7 @@ from torch import Tensor
 from torchrel.checks import real_tensor, require, whole_number
 from torchrel.devices import accelerator_of, following, sent
 from torchrel.errors import GradientError, InputError
+from torchrel.probability.arguments import remember_arguments
 from torchrel.probability.special import (
     TINY,
     normal_from_uniform,
@@ -45,6 +46,7 @@ class Marginal:
         """Parameters and arguments may be on different devices, in a user's marginal too."""
         for name in vars(cls).keys() & _TAKE_ANY_DEVICE:
             setattr(cls, name, following(vars(cls)[name]))
+        remember_arguments(cls)
 
     @property
     def accelerator(self) -> torch.device | None:
@@ -229,6 +231,11 @@ class Marginal:
         if not (x.requires_grad and self.has_score):
             return x, None
         return x.detach(), self.log_pdf(x.detach())
+
+    def _rarest_alternatives(self) -> list[Tensor]:
+        """The least probability in each choice that it makes, of which a score needs samples."""
+        parts = (part for part in self._parts().values() if isinstance(part, Marginal))
+        return [chance for part in parts for chance in part._rarest_alternatives()]
 
     def _no_gradient(self) -> GradientError:
         return GradientError(

@@ -60,7 +60,7 @@ class Factors:
             raise InputError(
                 "a conditional sufficiency factor needs every capacity random; use estimator='auto'"
             )
-        integrand = Integrand(instance, goals, plan)
+        self.integrand = integrand = Integrand(instance, goals, plan)
         count = plan.rounds[-1]
         capacities = instance.capacities
         values = []
@@ -94,7 +94,7 @@ class Factors:
         if self.conditional:
             guess = self.weights.new_tensor(start)
             return solve_factor(lambda s: self._terms(goal, s, self.values).sum(), pf, guess)
-        samples = goal_samples(self.goals, goal, self.values, self.weights)
+        samples = goal_samples(self.goals, goal, self.values, self.weights, self.instance.tie)
         mean = smooth_quantile(*samples, pf)
         if smooth or not mean.isfinite():
             return mean

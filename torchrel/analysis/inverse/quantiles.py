@@ -9,11 +9,13 @@ WINDOW = 0.2
 """The share of a probability within which the samples give its quantile's gradient."""
 
 
-def goal_samples(goals: Goals, goal: int, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def goal_samples(
+    goals: Goals, goal: int, values: Tensor, weights: Tensor, tie: float = 0.0
+) -> tuple[Tensor, Tensor]:
     """From the modes' margins [modes, n], the samples behind a goal's probability."""
     if goal == goals.sum:
         return values.reshape(-1), weights.repeat(len(values))
-    return goals.gate(goal).margin(values), weights
+    return goals.gate(goal).margin(values, tie), weights
 
 
 def order_statistic(values: Tensor, weights: Tensor, pf: float) -> Tensor:

@@ -24,6 +24,7 @@ from torchrel.analysis.inverse.factors import (
 )
 from torchrel.analysis.inverse.inverse_form import least_on_sphere
 from torchrel.analysis.sampling.integrand import Plan
+from torchrel.analysis.sampling.missing_terms import unless_rough
 from torchrel.analysis.sampling.simulation import Simulation
 from torchrel.analysis.sampling.tally import NORMAL, STUDENT
 from torchrel.checks import between, finite_tensor, one_of, require, strict, whole_number
@@ -166,6 +167,7 @@ def find_sufficiency(
         for p in FITTED_PROBABILITIES if extrapolate else probabilities:
             factors = shared or _adapted(instance, goals.with_limits({goal: p}), goal, p)
             value = factors.factor(goal, p, smooth=False)
+            value = value + unless_rough(value, factors.integrand, "a sufficiency factor")
             found.append((value, factors.deviations(goal, p, value)))
         method = "conditional" if factors.conditional else "order"
         factor, deviations = (torch.stack(part) for part in zip(*found, strict=True))

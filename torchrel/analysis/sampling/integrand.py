@@ -2,20 +2,23 @@
 
 With a capacity of known distribution, a sample contributes p = F_C(r) in place of an indicator
 (Smarslok et al. 2006), and autograd differentiates it along the samples' paths. An indicator has no
-such gradient. There, a distribution's parameters act through the score function, E[1 ∂ln f/∂θ]
-(Lee et al. 2011), and everything else through a smoothed step, whose gradient estimates
--E[δ(g) ∂g/∂θ].
+such gradient, nor has a model that jumps. There, a distribution's parameters act through the score
+function, E[1 ∂ln f/∂θ] (Lee et al. 2011). Everything else moves an indicator through a smoothed
+step, whose gradient estimates -E[δ(g) ∂g/∂θ].
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchrel.analysis.goals import Goals
+from torchrel.analysis.sampling.jumps import Failures, Roughness
 from torchrel.analysis.sampling.smoothed_step import SmoothedStep
+from torchrel.checks import irregular
+from torchrel.devices import is_recording, sent
 from torchrel.engine.accumulate import Chunk, ChunkSums, Kernel, by_replicate
 from torchrel.engine.instance import Instance
 from torchrel.probability.mixture import Mixture
@@ -50,6 +53,8 @@ class Plan:
     """Whether the model is undefined at some of its samples, of negligible probability."""
     compile: bool | None = False
     """Whether to run its chunks as one compiled graph; None where a run is long enough to repay."""
+    roughness: Roughness | None = None
+    """Of the model, once that has been looked into for a gradient."""
 
     def replace(self, **changes: object) -> "Plan":
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
@@ -66,6 +71,14 @@ class Draw:
     def normal(self) -> Tensor:
         return normal_from_uniform(self.points) if self.weights is None else self.points
 
+    def beyond(self, dims: int) -> "Draw":
+        """Without its first coordinates."""
+        return Draw(self.points[:, dims:], self.weights)
+
+    def repeated(self, times: int) -> "Draw":
+        weights = None if self.weights is None else self.weights.repeat(times)
+        return Draw(self.points.repeat(times, 1), weights)
+
 
 class Integrand(Kernel):
     """Each sample's contribution to the probability of each goal."""
@@ -74,6 +87,10 @@ class Integrand(Kernel):
     """The samples come in multiples of this."""
     has_points = True
     """Whether `draw` gives weighted points of the inputs, on which any event can be counted."""
+    runs_a_sample = 1
+    """About how many runs of the model a sample takes."""
+    follows_jumps = True
+    """Whether its gradient can be made right for a model that jumps."""
 
     def __init__(self, instance: Instance, goals: Goals, plan: Plan) -> None:
         instance.warm()
@@ -90,7 +107,18 @@ class Integrand(Kernel):
         self.independent = self.stream.independent
         self.tolerates_nan = False
         """Whether a sample at which the model gives NaN counts as a failure of everything."""
+        self.failures = Failures()
         self._smoothed_step: SmoothedStep | None = None
+
+    @property
+    def roughness(self) -> Roughness:
+        return self.plan.roughness or Roughness()
+
+    def allow_for(self, roughness: Roughness) -> None:
+        """In the gradients of the chunks to come."""
+        self.plan = self.plan.replace(roughness=roughness)
+        if roughness.narrow and self.plan.conditional:
+            self._smoothed_step = None
 
     @property
     def chunk_size(self) -> int:
@@ -217,66 +245,88 @@ class Integrand(Kernel):
 
     def _values(self, draw: Draw) -> tuple[Tensor, Tensor]:
         instance = self.instance
-        inputs = instance.inputs.dims
-        x = self.inputs(draw)
-        score = None
-        has_parameters = torch.is_grad_enabled() and any(v.requires_grad for v in x.values())
-        needs_score = torch.is_grad_enabled() and instance.inputs.needs_score
-        if needs_score or (has_parameters and not self.plan.conditional):
-            x, score = instance.inputs.with_score(draw.normal[:, :inputs])
-
+        x, score = self.scored_inputs(draw)
         if draw.weights is None:
             response = instance.respond(x, len(draw.points))
         else:
             response = instance.respond_far_out(x, len(draw.points))
-
-        if self.plan.conditional:
-            values = self._given_responses(response, draw.weights)
-        else:
-            capacities = instance.capacities
-            to_value = capacities.from_uniform if draw.weights is None else capacities.from_normal
-            capacity = to_value(capacities.by_mode(draw.points[:, inputs:]))
-            values = self._indicators(capacity - response, draw.weights)
-        if score is not None:
-            values = values + values.detach() * (score - score.detach())
-        if draw.weights is not None:
-            values = values * draw.weights
+        values = self.contributions(response, draw.beyond(instance.inputs.dims), score)
+        self._remember(draw, values)
         return values, response
+
+    def _remember(self, draw: Draw, values: Tensor) -> None:
+        """Keep some failures, if a gradient may be wanted and the model's jumps are not known."""
+        if torch.is_grad_enabled() and self.plan.roughness is None and not is_recording():
+            points = draw.points[:, : self.instance.inputs.dims]
+            self.failures.add(
+                points, values.detach()[self.goals.sum :].sum(0), draw.weights is None
+            )
 
     def inputs(self, draw: Draw) -> dict[str, Tensor]:
         inputs = self.instance.inputs
         points = draw.points[:, : inputs.dims]
         return inputs.from_uniform(points) if draw.weights is None else inputs.from_normal(points)
 
-    def _given_responses(self, response: Tensor, weights: Tensor | None) -> Tensor:
+    def scored_inputs(self, draw: Draw) -> tuple[dict[str, Tensor], Tensor | None]:
+        """With the log density that carries their gradient, where their own slopes would not."""
+        inputs = self.instance.inputs
+        is_smooth = self.plan.conditional and not self.roughness.jumps
+        if torch.is_grad_enabled() and (inputs.needs_score if is_smooth else inputs.needs_gradient):
+            return inputs.with_score(draw.normal[:, : inputs.dims])
+        return self.inputs(draw), None
+
+    def contributions(self, response: Tensor, of_capacities: Draw, score: Tensor | None) -> Tensor:
+        """[goals, n], weighted, from the responses [modes, n] and the capacities' own points."""
         capacities = self.instance.capacities
+        weights = of_capacities.weights
+        if self.plan.conditional:
+            values = self._given_responses(response, weights)
+        elif torch.is_grad_enabled() and capacities.needs_score:
+            capacity, own = capacities.with_score(capacities.by_mode(of_capacities.normal))
+            score = own if score is None else score + own
+            values = self._indicators(capacity - response, weights)
+        else:
+            to_value = capacities.from_uniform if weights is None else capacities.from_normal
+            capacity = to_value(capacities.by_mode(of_capacities.points))
+            values = self._indicators(capacity - response, weights)
+        if score is not None:
+            values = values + values.detach() * (score - score.detach())
+        return values if weights is None else values * weights
+
+    def _given_responses(self, response: Tensor, weights: Tensor | None) -> Tensor:
+        """For a gradient, a narrow capacity is drawn: too few samples lie in its range."""
+        capacities = self.instance.capacities
+        narrow = self.roughness.narrow
+        counted = [m for m, smooth in enumerate(capacities.smooth) if m in narrow or not smooth]
         p = capacities.cdf(response)
         q = capacities.sf(response) if self.goals.needs_survival else None
-        if torch.is_grad_enabled() and not capacities.are_all_smooth:
-            fixed = capacities.fixed_modes
-            margins = capacities.nominal()[fixed, None] - response.index_select(0, fixed)
-            if margins.requires_grad:
-                slope = self._step(margins, lambda: self.goals.from_probabilities(p, q), weights)
-                p = p.index_add(0, fixed, slope)
-                q = None if q is None else q.index_add(0, fixed, slope, alpha=-1)
-        return self.goals.from_probabilities(p, q)
+        if not (counted and torch.is_grad_enabled()):
+            return self.goals.from_probabilities(p, q)
+        rows = sent(torch.tensor(counted, device="cpu"), response.device)
+        capacity = capacities.nominal()[:, None]
+        if narrow:
+            scores = sent(2**0.5 * irregular(response.shape[1]), response.device)  # of variance 1
+            capacity = capacities.from_normal(scores.expand_as(response))
+            p = p.index_copy(0, rows, p.detach()[rows])
+            q = None if q is None else q.index_copy(0, rows, q.detach()[rows])
+        values = self.goals.from_probabilities(p, q)
+        margins = capacity.index_select(0, rows) - response.index_select(0, rows)
+        if not margins.requires_grad:
+            return values
+        modes, events = self._step(counted)(margins, weights, p)
+        return values + self.goals.joined(torch.zeros_like(p).index_copy(0, rows, modes), events)
 
     def _indicators(self, margins: Tensor, weights: Tensor | None) -> Tensor:
+        values = self.goals.from_margins(margins.detach(), torch.float32)
         if not margins.requires_grad:
-            return self.goals.from_margins(margins, torch.float32)
-        failed = self.goals.from_margins(margins.detach())
-        p = failed[: len(margins)] + self._step(margins, lambda: failed, weights)
-        return self.goals.from_probabilities(p, drawn=True)
+            return values
+        return values + self.goals.joined(*self._step(range(len(margins)))(margins, weights))
 
-    def _step(
-        self, margins: Tensor, values: Callable[[], Tensor], weights: Tensor | None
-    ) -> Tensor:
-        """The first chunk's `values` set the step's width for all."""
+    def _step(self, counted: Sequence[int]) -> SmoothedStep:
         if self._smoothed_step is None:
-            with torch.no_grad():
-                events = values()[list(self.goals.of_interest)]
-                self._smoothed_step = SmoothedStep.fitted(margins.detach(), events, weights)
-        return self._smoothed_step(margins)
+            groups = self.instance.capacities.groups
+            self._smoothed_step = SmoothedStep(self.goals, counted, groups, self.instance.tie)
+        return self._smoothed_step
 
     def refuse_nan(self, chunks: list[Chunk]) -> None:
         """Raise if the model gives NaN in these chunks, with the count and one input."""

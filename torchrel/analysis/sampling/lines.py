@@ -175,6 +175,8 @@ class _Planes:
 
 class _Lines(Integrand):
     has_points = False
+    runs_a_sample = _RUNS_A_LINE
+    follows_jumps = False
 
     def __init__(self, instance: Instance, goals: Goals, plan: Plan, planes: _Planes) -> None:
         super().__init__(instance, goals, plan)
@@ -210,6 +212,7 @@ class _Lines(Integrand):
             # Each failing mode's lines reach that point, so they share an event's failure there.
             sharers = failed[planes.modes.unique()].sum(0).clamp(min=1)
             values = tail * goals.joined(hits, failed[goals.system :] * hits.sum(0) / sharers)
+        self._remember(Draw(beyond, tail), values)
         if torch.is_grad_enabled() and self._may_need_gradient:
             values = values + self._movement(own, base, c, is_mode)
         return values / planes.shares[own], margins.new_zeros(1, len(z))
@@ -258,14 +261,29 @@ class _Lines(Integrand):
             return c.new_zeros(())
         (slope,) = torch.autograd.grad(g.sum(), along, retain_graph=True)
         with torch.no_grad():
-            failed, safe = (
-                self.goals.from_margins(margins.where(~is_mode, s)) for s in (-1.0, 1.0)
-            )
             is_crossing = (slope < 0) & ((c - self.planes.beta[own]).abs() < _FARTHEST)
             rate = torch.where(
                 is_crossing & self.planes.owns(own, u), normal_log_pdf(c).exp() / slope, 0.0
             )
-        return (failed - safe) * rate * (g - g.detach())
+        return self._shares(margins.detach(), is_mode) * rate * (g - g.detach())
+
+    def _shares(self, margins: Tensor, is_mode: Tensor) -> Tensor:
+        """Each goal's part [goals, n] in the crossing of a line's mode. Tied modes share it.
+
+        The margins are compared as distances, and from the mode's own, which is not quite 0.
+        """
+        slopes = margins.new_ones(len(margins)).scatter_reduce(
+            0, self.planes.modes, self.planes.slope, "amax", include_self=False
+        )
+        distances = margins / slopes[:, None]
+        distances = distances - torch.where(is_mode, distances, 0.0).sum(0)
+        distances.requires_grad_()
+        events = []
+        for gate in self.goals.gates:
+            margin = gate.margin(distances, self.instance.tie)
+            (parts,) = torch.autograd.grad(margin.sum(), distances)
+            events.append((parts * is_mode).sum(0))
+        return self.goals.joined(is_mode.double(), torch.stack(events))
 
 
 def _audit(simulation: Simulation, planes: _Planes, instance: Instance, key: Key) -> Tensor:

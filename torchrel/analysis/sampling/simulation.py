@@ -14,6 +14,7 @@ from torchrel.analysis.sampling.audit import Audit
 from torchrel.analysis.sampling.exploring.levels import RAREST
 from torchrel.analysis.sampling.exploring.scout import Descent
 from torchrel.analysis.sampling.integrand import REMOTE, Integrand, Plan
+from torchrel.analysis.sampling.missing_terms import completed
 from torchrel.analysis.sampling.tally import ENOUGH, Tally
 from torchrel.engine.accumulate import Accumulator
 from torchrel.engine.instance import Instance
@@ -56,6 +57,8 @@ class Simulation:
         )
         self._rounds: list[int] = []
         self._spent = 0
+        self._wants_gradient = False
+        self._completed: Tally | None = None
         self.audits: dict[int, Audit] = {}
 
     @classmethod
@@ -87,6 +90,7 @@ class Simulation:
             self._sums = self._sums.anew()
         self._rounds.append(self.count)
         self.tally = self._tallied()
+        self._wants_gradient |= self.tally.pf.requires_grad
         if self.goals.with_system:  # or else an optimization is showing its own
             pf = self.tally.pf[self.goals.system].item()
             error = self.tally.scatter[self.goals.system].item()
@@ -213,6 +217,21 @@ class Simulation:
         return max(needs, default=0)
 
     def final_tally(self) -> Tally:
+        """With all of its gradient. That may take further runs, and the sums once more."""
+        integrand = self.integrand
+        if not (self._wants_gradient and integrand.dims) or integrand.no_gradient:
+            return self.tally
+        if self._completed is None or self._completed.count != self.count:
+            self._completed = completed(
+                self.instance, integrand, self._rounds, self.tally, self._summed_again
+            )
+        return self._completed
+
+    def _summed_again(self) -> Tally:
+        """For an integrand whose gradient has changed, and not its values."""
+        self._sums = self._sums.anew()
+        again = self._tallied()
+        self.tally = dataclasses.replace(self.tally, pf=again.pf, replicates=again.replicates)
         return self.tally
 
     def findings(self, rel_error: float | None) -> Findings:

@@ -1,90 +1,186 @@
-"""The gradient of an indicator of failure, by a kernel estimate of -E[δ(g) ∂g/∂θ]."""
+"""The gradient of an indicator of failure, by a kernel estimate of -E[δ(g) ∂g/∂θ].
 
-import math
-from dataclasses import dataclass
+Each event is smoothed once, on its own limit state, so a failure counts once however many modes tie
+for it. The kernel is the biweight of fourth order, K(t) = 105/64 (1 - 3t²)(1 - t²)² for |t| < 1.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchrel.analysis.goals import Goals
+from torchrel.devices import may_inspect
+from torchrel.model.diagram import Diagram
+from torchrel.model.events import Gate, at_least
 from torchrel.probability.special import TINY
 
-_FAINTEST = 150.0  # -ln of the least kernel weight that is kept: subnormal numbers are very slow
-_SILVERMAN = 0.9  # the factor of his rule for a bandwidth
-_FEWEST = 2  # effective samples beyond a limit, for their depth to give a bandwidth
-_TRACE = 1e-9  # of the weight, for a mode that has no part in any event of interest
-_NEAREST = 21  # samples, whose spacing gives the bandwidth of a mode that never fails
+_SILVERMAN = 3.1  # the factor 0.9 of his rule, for a kernel that is 3.46 times as wide as a normal
+_FEWEST = 2  # effective samples beyond a limit, for their depth to give a width
+_NEAREST = 21  # samples; in an exponential tail, they span ln 21 = 3 times its scale
+_HALVINGS = 5  # of a width, after which the kernel holds too few samples to tell anything
+_DISAGREES = 3.5  # standard errors, which chance gives to one comparison in 2,000
 
 
-@dataclass(frozen=True)
 class SmoothedStep:
-    """Two widths cancel the bias of order h².
+    """Zeros with the gradient that the goals get through the `counted` modes.
 
-    That kernel has negative tails, so a mode with no sample near its limit gets the plain one.
+    The failure of such a mode is 0 or 1 at a sample. Each of the others has a probability there.
+
+    Args:
+        groups: equal numbers for those of the others that share a capacity.
+        tie: the share of a width within which two modes' margins differ by rounding alone.
     """
 
-    width: Tensor
-    """[modes, 1], like the next."""
-    has_failures: Tensor
+    def __init__(
+        self, goals: Goals, counted: Sequence[int], groups: Sequence[int], tie: float
+    ) -> None:
+        self._goals = goals
+        self._counted = list(counted)
+        self._tie = tie
+        self._events = [_Boundary(gate, self._counted, groups) for gate in goals.gates]
+        self._widths: dict[int | None, Tensor] = {}
+        """Of the modes, and of each event by its number. The first call sets them for all."""
 
-    @staticmethod
-    def fitted(margins: Tensor, events: Tensor, weights: Tensor | None) -> "SmoothedStep":
-        """A fraction of the distance over which the density of each mode's margin changes.
+    def __call__(
+        self, margins: Tensor, weights: Tensor | None, p: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """For the counted modes and for the events, from those modes' margins [counted, n].
 
-        That distance is the median depth of the samples on the rarer side of the limit, weighted as
-        in the `events` that matter. The fraction falls as n^(-1/7), which keeps the bias under 1%
-        from a few dozen failures on, and below the standard error as n grows.
+        `p` [modes, n] holds the probabilities of the other modes, if there are any.
         """
-        if weights is None:
-            weights = torch.ones_like(margins[0])
-        failed = margins <= 0
-        mostly_fails = (failed * weights).sum(1, keepdim=True) > weights.sum() / 2
-        on_rarer_side = failed != mostly_fails
-        mass = events * weights
-        shares = (mass / mass.sum(1, keepdim=True).clamp(min=TINY)).sum(0)
-        shares = on_rarer_side * (shares + _TRACE * weights / weights.sum())
+        weights = torch.ones_like(margins[0]) if weights is None else weights
+        scaled = margins / self._width(None, lambda: fitted_widths(margins.detach(), weights))
+        events = []
+        for number, boundary in enumerate(self._events):
+            own, rises = boundary(scaled, p, self._tie)
+            flat = (own.detach().reshape(1, -1), (rises.abs() * weights).reshape(1, -1))
+            width = self._width(number, functools.partial(fitted_widths, *flat))
+            events.append((rises * _Slope.apply(own / width)).sum(0))
+        return _Slope.apply(scaled), torch.stack(events)
 
-        # Samples beyond the deepest one on the rarer side play no part, and sorting them is dear.
-        depth = margins.abs()
-        count = depth.shape[1]
-        if depth.is_cpu:  # counting them would wait for a GPU
-            deepest = torch.where(on_rarer_side, depth, 0.0).amax(1, keepdim=True)
-            count = max(int((depth <= deepest).sum(1).max()), min(_NEAREST, count))
-        depth, order = depth.topk(count, largest=False)
-        cumulative = shares.gather(1, order).cumsum(1)
-        middle = (cumulative < cumulative[:, -1:] / 2).sum(1, keepdim=True)
-        seen = cumulative[:, -1] ** 2 / (shares**2).sum(1).clamp(min=TINY)
-        width = _SILVERMAN * depth.gather(1, middle)[:, 0] * seen.clamp(min=1) ** (-1 / 7)
+    def _width(self, of: int | None, fit: Callable[[], Tensor]) -> Tensor:
+        if of not in self._widths:
+            self._widths[of] = fit()
+        return self._widths[of]
 
-        # With no failure seen, the step must be narrow beside the tail of the nearest samples. A
-        # wider one would reach their bulk, and give a safe mode a slope that swamps a rare one's.
-        gap = depth[:, min(2, count - 1)]
-        tail = depth[:, min(_NEAREST, count) - 1] - depth[:, 0]
-        narrow = torch.minimum(gap / 4, tail / 8)
-        has_failures = seen > _FEWEST
-        width = torch.where(has_failures, width, narrow).clamp(TINY, 1 / TINY)
-        return SmoothedStep(width[:, None], has_failures[:, None])
 
-    def __call__(self, margins: Tensor) -> Tensor:
-        """Zeros, with the gradient of a smoothed indicator of margin ≤ 0."""
-        zeros: Tensor = _Slope.apply(margins, self.width, self.has_failures)
-        return zeros
+class _Boundary:
+    """Where an event's probability at a sample rises, as the counted modes fail one after another.
+
+    The parts of the event that have counted modes alone each get one limit state. If it has no
+    other modes it is one such part, and its probability rises by 1 there.
+    """
+
+    def __init__(self, gate: Gate, counted: list[int], groups: Sequence[int]) -> None:
+        self._row = {mode: row for row, mode in enumerate(counted)}
+        self._modes = len(groups)
+        self._parts: list[Gate] = []
+        rest = self._without_counted(gate)
+        fresh = range(-len(self._parts), 0)
+        self._rest = Diagram(rest, [*groups, *fresh]) if isinstance(rest, Gate) else None
+
+    def _without_counted(self, event: Gate | int) -> Gate | int:
+        """With each part of counted modes as one new mode."""
+        if self._is_counted(event):
+            self._parts.append(at_least(1, [event]).substitute(self._row.__getitem__))
+            return self._modes + len(self._parts) - 1
+        if isinstance(event, int):
+            return event
+        counted = [part for part in event.parts if self._is_counted(part)]
+        parts: list[Gate | int] = list(event.parts)
+        k = event.k
+        if len(counted) > 1 and k in (1, len(parts)):  # any or all of them is one part
+            parts = [part for part in parts if not self._is_counted(part)]
+            parts.append(at_least(min(k, len(counted)), counted))
+            k = min(k, len(parts))
+        return at_least(k, map(self._without_counted, parts), event.negated)
+
+    def _is_counted(self, event: Gate | int) -> bool:
+        return all(mode in self._row for mode in at_least(1, [event]).modes())
+
+    def __call__(self, margins: Tensor, p: Tensor | None, tie: float) -> tuple[Tensor, Tensor]:
+        """The parts' limit states in ascending order, and the rise at each; both [parts, n]."""
+        if not self._parts:
+            return margins[:1], torch.zeros_like(margins[:1])
+        parts = torch.stack([part.margin(margins, tie) for part in self._parts])
+        if self._rest is None:
+            return parts, torch.ones_like(parts)
+        assert p is not None
+        numbers = tuple(range(len(parts)))
+        ordered = torch.stack([Gate(k + 1, numbers).margin(parts, tie) for k in numbers])
+        have_failed = parts[:, None] <= ordered + tie
+        states = torch.nn.functional.pad(have_failed.to(p), (0, 0, 1, 0))
+        others = p.detach()[:, None].expand(-1, states.shape[1], -1)
+        return ordered, self._rest.probability(torch.cat([others, states])).diff(dim=0)
+
+
+def fitted_widths(margins: Tensor, weights: Tensor) -> Tensor:
+    """For each row of weighted margins, a fraction of the distance over which its density changes.
+
+    That distance is the median depth of the samples on the rarer side of the limit. The fraction
+    falls as n^(-1/7), which keeps the bias under 1% from a few dozen failures on.
+    """
+    weights = weights.expand_as(margins)
+    failed = margins <= 0
+    mostly_fails = (failed * weights).sum(1, keepdim=True) > weights.sum(1, keepdim=True) / 2
+    on_rarer_side = failed != mostly_fails
+
+    # Samples beyond the deepest one on the rarer side play no part, and sorting them is slow.
+    depth = margins.abs()
+    count = depth.shape[1]
+    if may_inspect(depth):
+        deepest = torch.where(on_rarer_side, depth, 0.0).amax(1, keepdim=True)
+        count = max(int((depth <= deepest).sum(1).max()), min(_NEAREST, count))
+    depth, order = depth.topk(count, largest=False)
+    weights = weights.gather(1, order)
+    weights = weights / weights.amax(1, keepdim=True).clamp(min=TINY)
+    rarer = weights * on_rarer_side.gather(1, order)
+    cumulative = rarer.cumsum(1)
+    total = cumulative[:, -1:]
+    median = depth.gather(1, (cumulative < total / 2).sum(1, keepdim=True))
+    seen = total**2 / rarer.square().sum(1, keepdim=True).clamp(min=TINY)
+    by_depth = _SILVERMAN * median * seen.clamp(min=1) ** (-1 / 7)
+
+    # With no failure seen, the spacing of the nearest samples gives the scale of the tail.
+    by_spacing = (depth[:, min(_NEAREST, count) - 1, None] - depth[:, :1]) / 3
+    width = torch.where(seen > _FEWEST, by_depth, by_spacing).nan_to_num(1 / TINY, 1 / TINY)
+    return _narrowed(width.clamp(TINY, 1 / TINY), depth, weights)
+
+
+def _narrowed(width: Tensor, depth: Tensor, weights: Tensor) -> Tensor:
+    """Halved until a kernel a quarter as wide finds the same density (Lepski 1990).
+
+    It does not where the margin has a gap or an atom near its limit, as when a response saturates.
+    """
+    for _ in range(_HALVINGS):
+        scaled = depth / width
+        change = weights * (_kernel(scaled) - 4 * _kernel(4 * scaled))
+        error = torch.linalg.vector_norm(change, dim=1, keepdim=True)
+        disagrees = change.sum(1, keepdim=True).abs() > _DISAGREES * error
+        if may_inspect(disagrees) and not disagrees.any():
+            break
+        width = torch.where(disagrees, width / 2, width)
+    return width
+
+
+def _kernel(t: Tensor) -> Tensor:
+    inside = t.square().clamp_(max=1).neg_().add_(1)
+    return (3 * inside).sub_(2).mul_(inside).mul_(inside).mul_(105 / 64)
 
 
 class _Slope(torch.autograd.Function):
-    """Only the slope of the step is ever used, and that is far cheaper than the step."""
+    """Zeros with the slope of a smoothed step, which is far cheaper than the step itself."""
 
     @staticmethod
-    def forward(ctx: Any, margins: Tensor, width: Tensor, has_failures: Tensor) -> Tensor:
-        ctx.save_for_backward(margins, width, has_failures.to(margins))
-        return margins.new_zeros(()).expand_as(margins)
+    def forward(ctx: Any, scaled: Tensor) -> Tensor:
+        ctx.save_for_backward(scaled)
+        return scaled.new_zeros(()).expand_as(scaled)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        margins, width, second = ctx.saved_tensors  # the second kernel's weight is 1 or 0
-        exponent = (margins / width).square_().mul_(-1 / 4).clamp_(min=-2 * _FAINTEST)
-        wide = torch.threshold_(exponent.exp_(), math.exp(-_FAINTEST), 0.0)
-        # The two normal densities are (1 + second) wide² and second wide/√2, over this scale.
-        scale = -math.sqrt(2 * math.pi) * width
-        slope = (wide * ((1 + second) / scale)).sub_(second / (math.sqrt(2) * scale)).mul_(wide)
-        return slope.mul_(grad), None, None
+    def backward(ctx: Any, grad: Tensor) -> Tensor | None:
+        if may_inspect(grad) and not grad.any():  # as of the modes, when an event's is asked for
+            return None
+        return _kernel(*ctx.saved_tensors).mul_(grad).neg_()

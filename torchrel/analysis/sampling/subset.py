@@ -84,7 +84,7 @@ class _Runs(Integrand):
     ) -> None:
         super().__init__(instance, goals, plan)
         self.independent = False
-        self.size = size
+        self.size = self.runs_a_sample = size
         self.rarest = rarest
         self.levels = 0
         followed = [goals.system] if goals.with_system else list(goals.of_interest)
@@ -105,7 +105,9 @@ class _Runs(Integrand):
         points, margins, weights = _flattened(levels)
         if has_gradient or (margins == -math.inf).any():
             return self.sums_of(Draw(points, weights))
-        return self.summed(self.goals.from_margins(margins.T) * weights, margins.T[:0], weights)
+        values = self.goals.from_margins(margins.T) * weights
+        self._remember(Draw(points, weights), values)
+        return self.summed(values, margins.T[:0], weights)
 
     def draw(self, chunk: Chunk) -> Draw:
         points, _, weights = _flattened(self._levels(chunk)[0])
@@ -124,8 +126,8 @@ class _Runs(Integrand):
         shape = (self.size, REPLICATES, self.dims)
         u = torch.randn(shape, generator=random, dtype=torch.float64, device=instance.device)
         margins = instance.margins_or_failure(u.reshape(-1, self.dims))
-        x = instance.inputs.from_normal(u[0, :, : instance.inputs.dims])
-        has_gradient = margins.requires_grad or any(value.requires_grad for value in x.values())
+        has_score = instance.inputs.needs_gradient or instance.capacities.needs_score
+        has_gradient = margins.requires_grad or (has_score and torch.is_grad_enabled())
         with torch.no_grad():
             walker = Walker(instance.margins_or_failure, self.gate, spread_of(margins), random)
             levels = descend(

@@ -42,9 +42,7 @@ class Tally:
     def of(
         totals: Tensor, sums: Tensor, squares: Tensor, count: int, independent: bool, unseen: Tensor
     ) -> "Tally":
-        numbers = torch.arange(REPLICATES, device=sums.device)
-        sizes = (count - 1 - numbers) // REPLICATES + 1
-        replicates = sums / sizes
+        replicates = Tally.means_of(sums, count)
         total = totals.detach()
         grain = squares / total.clamp(min=TINY)  # what one failing sample typically adds
         if independent:
@@ -62,6 +60,17 @@ class Tally:
             unseen=unseen,
             student=NORMAL if independent else STUDENT,
         )
+
+    @staticmethod
+    def means_of(sums: Tensor, count: int) -> Tensor:
+        """Of the replicates, which have taken the samples in turn."""
+        numbers = torch.arange(REPLICATES, device=sums.device)
+        return sums / ((count - 1 - numbers) // REPLICATES + 1)
+
+    def plus(self, zeros: Tensor) -> "Tally":
+        """With the gradient of these too, which are [goals, replicates] or one for all."""
+        zeros = zeros.expand_as(self.replicates)
+        return replace(self, pf=self.pf + zeros.mean(1), replicates=self.replicates + zeros)
 
     def following(self, earlier: "Tally") -> "Tally":
         """With an error that has fallen no faster than 1/n since an `earlier` round.

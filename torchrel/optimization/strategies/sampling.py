@@ -75,7 +75,10 @@ class Sampling(AssessingStrategy):
             plan = plan.replace(rounds=(min(simulation.count, _SLOPE_SAMPLES),))
 
         def constraints(instance: Instance, z: Tensor) -> Tensor:
-            pf = Simulation.repeat(instance, run.goals, plan).tally.pf
+            nonlocal plan
+            repeated = Simulation.repeat(instance, run.goals, plan)
+            pf = repeated.final_tally().pf
+            plan = repeated.plan  # which now knows the model's jumps
             run.assessed()
             return slacks(run.goals, pf)
 
@@ -99,7 +102,7 @@ class Sampling(AssessingStrategy):
                 moved,
                 coarse,
                 repeatable=False,
-            ).tally
+            ).final_tally()
             pf = tally.pf
         else:
             with torch.no_grad():
@@ -140,7 +143,7 @@ def _with_leading_slopes(run: Run, found: Simulation, leaf: Tensor) -> Tensor:
     events = [goal for goal in goals.of_interest if goals.is_event(goal)]
     differentiated = goals.changed(with_gradient=[*_followed(goals, found.tally), *events])
     plan = found.plan.replace(rounds=(min(found.count, _SLOPE_SAMPLES),))
-    own = Simulation.repeat(instance, differentiated, plan).tally.pf
+    own = Simulation.repeat(instance, differentiated, plan).final_tally().pf
     numbers = torch.tensor(differentiated.with_gradient, dtype=torch.long, device=leaf.device)
     relative = own[numbers] / own[numbers].detach().clamp(min=TINY)
     pf = found.tally.pf

@@ -110,7 +110,7 @@ def tilt(
         return np.zeros(len(leaf))
 
     plan = plan.replace(rounds=(min(plan.rounds[-1], _SLOPE_SAMPLES),))
-    pf = Simulation.repeat(instance, run.goals.changed(with_gradient=[]), plan).tally.pf
+    pf = Simulation.repeat(instance, run.goals.changed(with_gradient=[]), plan).final_tally().pf
     numbers = np.flatnonzero(of_goals)
     sampled = run.study.tensor(of_goals[numbers]) @ index(pf[numbers.tolist()])
     numbers = np.flatnonzero(of_planes)

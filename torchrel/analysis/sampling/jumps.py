@@ -1,0 +1,212 @@
+"""Finding, by a model's behaviour, what its samples' own slopes would miss.
+
+Those slopes give the gradient of Pf only if the model is continuous. So it is run along segments
+that start at failures. Each is cut into cells, and the search closes in on the cell whose change
+fits its neighbours' least. On a smooth curve or at a kink that misfit shrinks with the cells, and
+at a jump it stays.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrel.analysis.differences import size_of
+from torchrel.checks import irregular
+from torchrel.engine.evaluator import Sample
+from torchrel.engine.instance import Instance
+from torchrel.errors import InputError, ModelError
+from torchrel.probability.special import TINY, normal_from_uniform
+from torchrel.probability.streams import Key
+
+CELLS = 8
+MOST_SEGMENTS = 256
+"""A jump with 2% of the gradient lies across about five of so many."""
+
+_LEVELS = 5  # the last cells are 3e-5 of a segment, and no sample could resolve so steep a ramp
+_KEPT = 0.7  # the correlation of a segment's ends, which puts them about a deviation apart
+_SMALLEST = 1e-4  # of a mode's scatter; an iterative solver's own steps are smaller
+_SMALLEST_ROUGH = 1e-2  # likewise for single precision, and for an outside program's printed digits
+_NUDGE = 1e-2  # of a design: over a hundred of the last cells, if the jump moves as the inputs do
+_NARROW = 0.005  # of a response's scatter: a capacity within whose range only dozens of samples lie
+
+
+@dataclass(frozen=True)
+class Roughness:
+    jumps: bool = False
+    """Whether a response jumps as the inputs change."""
+    moves: bool = False
+    """Whether the design can move such a jump among the inputs that are held still."""
+    narrow: tuple[int, ...] = ()
+    """The modes whose random capacity is as good as a number beside their response's scatter."""
+
+
+class Failures:
+    """A random few of the samples, each the likelier the more it adds to the probabilities."""
+
+    def __init__(self) -> None:
+        self._kept: list[tuple[Tensor, Tensor]] = []
+
+    def add(self, points: Tensor, contributions: Tensor, is_uniform: bool = False) -> None:
+        """A sample's own digits draw its lot, so the chunks and the ranks do not matter."""
+        if not points.shape[1]:
+            return
+        lots = (points[:, 0].abs() * 2**20).frac() + TINY
+        # The root leaves a share to the rarer modes.
+        priority, best = _first(contributions.nan_to_num(0.0).sqrt() / lots)
+        u = normal_from_uniform(points[best]) if is_uniform else points[best]
+        self._kept = [_merged([*self._kept, (priority, u)])]
+
+    def starts(self, instance: Instance, count: int) -> Tensor:
+        """So many points, from all the ranks. Where failures are few, each serves again."""
+        own = [(priority.cpu(), u.cpu()) for priority, u in self._kept]
+        kept = [part for parts in instance.study.ranks.gather(own) for part in parts]
+        if not kept:
+            return instance.normal_points(count, (0,))[:, : instance.inputs.dims]
+        priority, u = _merged(kept)
+        turns = torch.arange(count, device="cpu") % (int((priority > 0).sum()) or len(u))
+        return u[turns].to(instance.device)
+
+
+def _first(priority: Tensor) -> tuple[Tensor, Tensor]:
+    return priority.topk(min(MOST_SEGMENTS, len(priority)))
+
+
+def _merged(parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    priorities, points = zip(*parts, strict=True)
+    priority, best = _first(torch.cat(priorities))
+    return priority, torch.cat(points)[best]
+
+
+@torch.no_grad()
+def roughness_of(instance: Instance, starts: Tensor, key: Key) -> Roughness:
+    """Near the points `starts` [n, the inputs' dims] of standard normal space."""
+    if not starts.shape[1]:
+        return Roughness()
+    segments = _Segments.leaving(instance, starts, key)
+    responses = segments.responses(instance)
+    scatter = (responses[..., -1] - responses[..., 0]).square().nanmean(1).sqrt()
+    narrow = _narrow_modes(instance, scatter)
+    if _saturates_at_limit(instance, responses[..., 0], scatter):
+        return Roughness(jumps=True, moves=True, narrow=narrow)
+
+    least = _SMALLEST_ROUGH if instance.is_rough else _SMALLEST
+    # A mode that only a few segments change has a small scatter, but never one of rounding alone.
+    scale = torch.maximum(scatter, least * responses[..., 0].abs().nanmean(1)).clamp(min=TINY)
+    sizes: list[Tensor] = []
+    for level in range(_LEVELS):
+        responses = segments.responses(instance) if level else responses
+        misfit, cell = _misfits(responses / scale[:, None, None]).amax(0).max(1)
+        is_open = misfit > least
+        sizes = [size[is_open] for size in (*sizes, misfit)]
+        segments = segments.cell(cell).chosen(is_open)
+        if not is_open.any():
+            return Roughness(narrow=narrow)
+    # Over two levels, a kink's misfit falls 64 times, and that of a square root's cusp 8 times.
+    is_jump = sizes[-1] > sizes[-3] / 2
+    if not is_jump.any():
+        return Roughness(narrow=narrow)
+    moves = _moves_with_design(instance, segments.chosen(is_jump), scale)
+    return Roughness(jumps=True, moves=moves, narrow=narrow)
+
+
+@dataclass(frozen=True)
+class _Segments:
+    """Straight lines between values of the inputs."""
+
+    first: Sample
+    last: Sample
+
+    @staticmethod
+    def leaving(instance: Instance, u: Tensor, key: Key) -> "_Segments":
+        """A count, or an input that is at an atom, stays as it is: its own steps are no fault."""
+        inputs = instance.inputs
+        fresh = instance.normal_points(len(u), key)[:, : inputs.dims]
+        both = torch.cat([u, _KEPT * u + (1 - _KEPT**2) ** 0.5 * fresh])
+        values = inputs.from_normal(both)
+        first = {name: value[: len(u)] for name, value in values.items()}
+        last = {name: value[len(u) :] for name, value in values.items()}
+        stepped = [name for name, own in inputs.marginals.items() if not own.is_continuous]
+        beside = inputs.from_normal(both * (1 + _SMALLEST)) if stepped else {}
+        for name in stepped:
+            at_first, at_last = (beside[name] == values[name]).split(len(u))
+            last[name] = torch.where(at_first | at_last, first[name], last[name])
+        return _Segments(first, last)
+
+    def __len__(self) -> int:
+        return len(next(iter(self.first.values())))
+
+    def _at(self, shares: Tensor) -> Sample:
+        """The values at these shares [segments, k] of each, one segment after another."""
+        values = {}
+        for name, first in self.first.items():
+            along = shares.reshape(*shares.shape, *[1] * (first.dim() - 1))
+            values[name] = torch.lerp(first[:, None], self.last[name][:, None], along).flatten(0, 1)
+        return values
+
+    def responses(self, instance: Instance, cells: int = CELLS) -> Tensor:
+        """[modes, segments, cells + 1], with NaN for what is not finite."""
+        shares = torch.linspace(0, 1, cells + 1, dtype=torch.float64, device=instance.device)
+        shares = shares.expand(len(self), -1)
+        responses = instance.respond_far_out(self._at(shares), shares.numel())
+        return responses.nan_to_num(torch.nan, torch.nan, torch.nan).unflatten(1, shares.shape)
+
+    def cell(self, number: Tensor) -> "_Segments":
+        start = number[:, None].double()
+        return _Segments(self._at(start / CELLS), self._at((start + 1) / CELLS))
+
+    def chosen(self, mask: Tensor) -> "_Segments":
+        first, last = ({k: v[mask] for k, v in end.items()} for end in (self.first, self.last))
+        return _Segments(first, last)
+
+
+def _misfits(responses: Tensor) -> Tensor:
+    """By how much each cell's change departs from a parabola through the changes of all."""
+    return (responses.diff(dim=-1) @ _studentized().to(responses)).abs().nan_to_num(0.0)
+
+
+@functools.cache
+def _studentized() -> Tensor:
+    """Takes values to the residuals of that fit, scaled so that an outlier has the largest."""
+    place = torch.linspace(-1, 1, CELLS, dtype=torch.float64, device="cpu")
+    basis = torch.linalg.qr(torch.linalg.vander(place, N=3)).Q
+    residuals = torch.eye(CELLS, dtype=torch.float64, device="cpu") - basis @ basis.T
+    studentized: Tensor = residuals / residuals.diagonal().sqrt()
+    return studentized
+
+
+def _moves_with_design(instance: Instance, across: _Segments, scale: Tensor) -> bool:
+    """Whether a small change of the design takes a jump out of the short segment across it."""
+    if not instance.design:
+        return False
+    sizes = [value.numel() for value in instance.design.values()]
+    steps = _NUDGE * irregular(sum(sizes), instance.device)
+    nudged = {
+        name: value + size_of(value) * step.reshape(value.shape)
+        for (name, value), step in zip(instance.design.items(), steps.split(sizes), strict=True)
+    }
+    try:
+        before, after = (
+            (across.responses(at, cells=1).diff(dim=-1)[..., 0] / scale[:, None]).abs().nansum(0)
+            for at in (instance, instance.at(nudged))
+        )
+    except (InputError, ModelError):
+        return True
+    return bool((after < before / 2).any())
+
+
+def _narrow_modes(instance: Instance, scatter: Tensor) -> tuple[int, ...]:
+    capacities = instance.capacities
+    if not any(capacities.smooth):
+        return ()
+    low, high = capacities.from_normal(scatter.new_tensor([-0.5, 0.5]).expand(len(scatter), 2)).T
+    is_narrow = (high - low < _NARROW * scatter).tolist()
+    return tuple(mode for mode, own in enumerate(capacities.smooth) if own and is_narrow[mode])
+
+
+def _saturates_at_limit(instance: Instance, responses: Tensor, scatter: Tensor) -> bool:
+    """Whether failures lie exactly on a limit, as with max(g, 0). They have no slope to tell."""
+    inputs = instance.inputs.marginals.values()
+    is_on_limit = (responses == instance.capacities.nominal()[:, None]).any(1) & (scatter > 0)
+    return any(own.is_continuous for own in inputs) and bool(is_on_limit.any())

@@ -1,0 +1,236 @@
+"""The part of a gradient that no sample shows: it is found by differences, or else refused.
+
+A jump that the design moves sweeps probability across itself. Differences of Pf on the same samples
+include that. They need the problem at other values, so they serve design variables alone.
+"""
+
+import copy
+import functools
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchrel.analysis.differences import first_steps, wide_differences
+from torchrel.analysis.sampling.integrand import Integrand
+from torchrel.analysis.sampling.jumps import (
+    CELLS,
+    MOST_SEGMENTS,
+    Roughness,
+    roughness_of,
+)
+from torchrel.analysis.sampling.tally import ENOUGH, Tally
+from torchrel.engine.accumulate import Accumulator, Chunk, ChunkSums, Kernel
+from torchrel.engine.instance import Instance
+from torchrel.engine.upstream import Refusal, UpstreamFinder
+from torchrel.errors import GradientError
+from torchrel.model.counts import AllowanceSpentError
+
+_OWN_KEY = 7  # which no other use of a plan's key takes
+_MOST_DIFFERENCED = 100  # entries of a design, each of which takes the samples some six times more
+_SEARCH_SHARE = 0.25  # of the samples, for the first level of the search for jumps
+_FEWEST_SEGMENTS = 8
+_PILOT = 8192  # samples, of which that share gives the most segments
+_UNSEEN_ERRORS = 5  # a region with so many standard errors of Pf is not missed
+
+_JUMPS = "the model's response jumps as its inputs change, "
+_NO_SCORE = (
+    _JUMPS + "so Pf has no gradient in a tensor that the model closes over, or that moves a field "
+    "or the end of an input's range; make that tensor a design variable, or smooth the jump"
+)
+_TOO_MANY = (
+    _JUMPS + f"and the design moves the jump, which takes differences in over {_MOST_DIFFERENCED} "
+    "entries; ask for the gradient in fewer variables, or smooth the jump"
+)
+_NOT_FOLLOWED = (
+    "the model's response jumps, or a marginal's values do, or a capacity has next to no scatter, "
+    "and the gradient of {what} would leave that out; {remedy}"
+)
+_TOO_RARE = (
+    "an alternative of {name!r} has the probability {chance:.2g}, which is too rare for these "
+    "samples to show its effect; lower rel_error, or analyze each alternative alone"
+)
+_NO_ROOM = _NOT_FOLLOWED.format(what="so few runs", remedy="raise max_evaluations")
+_NOT_BY_LINES = _NOT_FOLLOWED.format(what="method 'line'", remedy="use method 'importance'")
+
+
+def completed(
+    instance: Instance,
+    integrand: Integrand,
+    rounds: Sequence[int],
+    tally: Tally,
+    summed_again: Callable[[], Tally],
+) -> Tally:
+    """The `tally` of the integrand's samples, with a gradient that is whole or else refused."""
+    refuses = integrand.goals.refuses
+    is_affordable = instance.evaluator.effort.explores and not instance.is_slow
+    before = integrand.roughness
+    if integrand.plan.roughness is None and (refuses or is_affordable):
+        try:
+            integrand.allow_for(_looked_into(instance, integrand, tally.count))
+        except AllowanceSpentError:
+            later = checked_later(tally.pf, integrand, tally.count, _NO_ROOM)
+            return tally.plus(later) if refuses else tally
+
+    reason = None
+    roughness = integrand.roughness
+    if roughness.jumps and not integrand.follows_jumps:
+        reason = _NOT_BY_LINES
+    elif _is_moved_by_design(instance, roughness) and _entries(instance) > _MOST_DIFFERENCED:
+        reason = _TOO_MANY
+    try:
+        if _is_moved_by_design(instance, roughness) and not reason:
+            terms = _by_differences(instance, integrand, rounds, tally)
+            integrand.instance = instance.detached()
+            integrand.instance.warm()
+            tally = summed_again().plus(terms)
+        elif roughness != before and integrand.plan.conditional:
+            tally = summed_again()
+    except AllowanceSpentError:
+        reason = _NO_ROOM
+    if not refuses:
+        return tally
+    refusals = [Refusal.apply(reason, tally.pf)] if reason else _refusals(integrand, tally)
+    return functools.reduce(Tally.plus, refusals, tally)
+
+
+def _looked_into(instance: Instance, integrand: Integrand, samples: int) -> Roughness:
+    runs = samples * integrand.runs_a_sample
+    segments = int(min(max(_SEARCH_SHARE * runs / CELLS, _FEWEST_SEGMENTS), MOST_SEGMENTS))
+    starts = integrand.failures.starts(instance, segments)
+    return roughness_of(instance, starts, (*integrand.plan.key, _OWN_KEY))
+
+
+def _entries(instance: Instance) -> int:
+    return sum(value.numel() for value in instance.design.values() if value.requires_grad)
+
+
+def _is_moved_by_design(instance: Instance, roughness: Roughness) -> bool:
+    """A jump moves among the samples too if the design moves an input that has no score."""
+    if not (roughness.jumps and instance.has_gradient):
+        return False
+    return roughness.moves or any(x.requires_grad for x in _held_still(instance).values())
+
+
+def _held_still(instance: Instance) -> dict[str, Tensor]:
+    return instance.inputs.with_score(instance.study.tensor([[0.0] * instance.inputs.dims]))[0]
+
+
+class _Elsewhere(Kernel):
+    """An integrand's own samples, at another design."""
+
+    def __init__(self, integrand: Integrand, instance: Instance) -> None:
+        self._integrand = integrand
+        self._other = copy.copy(integrand)
+        self._other.instance = instance
+
+    def __call__(self, chunk: Chunk, replicate: int | None = None) -> ChunkSums:
+        return self._other.sums_of(self._integrand.draw(chunk))
+
+
+def _by_differences(
+    instance: Instance, integrand: Integrand, rounds: Sequence[int], tally: Tally
+) -> Tensor:
+    """Zeros [goals, replicates], with the slopes in the design that differences give."""
+    fixed = {name: value.detach() for name, value in instance.design.items()}
+    goals = [goal for goal in integrand.goals.of_interest if tally.resolved[goal]]
+
+    def replicates_at(name: str, entry: int, offset: float) -> Tensor:
+        moved = fixed[name].clone()
+        moved.view(-1)[entry] += offset
+        kernel = _Elsewhere(integrand, instance.at(fixed | {name: moved}))
+        sums = Accumulator(instance.study, kernel, integrand.chunk_size, [])
+        for count in rounds:
+            sums.extend(count)
+        return Tally.means_of(sums.sums, sums.count)
+
+    terms = torch.zeros_like(tally.replicates)
+    for name, value in instance.design.items():
+        if not value.requires_grad:
+            continue
+        variable = instance.study.problem.design[name]
+        with torch.no_grad():
+            slopes = [
+                wide_differences(
+                    functools.partial(replicates_at, name, entry),
+                    tally.replicates.detach(),
+                    goals or list(integrand.goals.of_interest),
+                    *steps,
+                ).slope
+                for entry, steps in enumerate(first_steps(value, variable.high - variable.low)[1])
+            ]
+        terms = terms + torch.stack(slopes, -1) @ (value - value.detach()).reshape(-1)
+    return terms
+
+
+def _outside_design(instance: Instance) -> list[Tensor]:
+    """The other tensors that reach the responses, when the score function carries all it can."""
+    fixed = instance.detached()
+    fixed.warm()
+    x = _held_still(fixed)
+    with UpstreamFinder() as finder, instance.study.counts.exempt():
+        fixed.respond_far_out(x, 1)
+    return finder.found()
+
+
+def _refusals(integrand: Integrand, tally: Tally) -> list[Tensor]:
+    """Zeros that raise if a gradient is asked for that would be wrong."""
+    instance = integrand.instance
+    found = []
+    if integrand.roughness.jumps and (outside := _outside_design(instance)):
+        found.append(Refusal.apply(_NO_SCORE, *outside))
+
+    # A rare alternative could hide among what the samples have missed.
+    system = integrand.goals.system
+    unseen = (ENOUGH * tally.unseen[system]).minimum(_UNSEEN_ERRORS * tally.scatter[system])
+    drawn = instance.inputs.marginals.items() if integrand.plan.conditional else instance.marginals
+    for name, marginal in drawn:
+        for chance in marginal._rarest_alternatives() if marginal._needs_gradient else ():
+            if chance.requires_grad and chance < unseen:
+                reason = _TOO_RARE.format(name=name, chance=chance.item())
+                found.append(Refusal.apply(reason, chance))
+    return found
+
+
+def checked_later(value: Tensor, integrand: Integrand, samples: int | None, reason: str) -> Tensor:
+    """A zero that raises in the backward pass, if the integrand's own slopes would lack a term.
+
+    It has summed so many `samples` of its own; or None, where no score function was used either.
+    """
+    instance = integrand.instance
+
+    @functools.cache
+    def lacks_a_term() -> bool:
+        with torch.enable_grad(), instance.study.counts.exempt():
+            if samples is None:
+                for draw in integrand.draws(_PILOT):
+                    integrand.values(draw)
+            roughness = _looked_into(instance, integrand, samples or _PILOT)
+            if integrand.plan.conditional and roughness.narrow:
+                return True
+            if not roughness.jumps:
+                return False
+            is_scored = samples is not None and not integrand.plan.conditional
+            is_unscored = instance.inputs.needs_gradient and not is_scored
+            is_moved = _is_moved_by_design(instance, roughness)
+            return is_unscored or is_moved or bool(_outside_design(instance))
+
+    def check(_: Tensor) -> None:
+        if lacks_a_term():
+            raise GradientError(reason)
+
+    zero = value.flatten()[:0].sum()
+    zero.register_hook(check)
+    return zero
+
+
+def unless_rough(value: Tensor, integrand: Integrand, what: str) -> Tensor:
+    """A zero that refuses the gradient of `value`, unless the samples' own slopes give it all."""
+    if not value.requires_grad:
+        return value.new_zeros(())
+    instance = integrand.instance
+    reason = _NOT_FOLLOWED.format(what=what, remedy="use analyze, which can allow for it")
+    is_drawn = not integrand.plan.conditional
+    if instance.inputs.needs_score or (is_drawn and instance.capacities.needs_score):
+        return Refusal.apply(reason, value)
+    return checked_later(value, integrand, None, reason)
