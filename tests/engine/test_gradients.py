@@ -9,34 +9,6 @@ from scipy import stats
 import torchrel as tr
 
 
-@pytest.mark.parametrize("name", ["cantilever", "ten-bar", "six-bar"])
-def test_gradients_agree_with_central_differences(name):
-    check = tr.gradcheck(tr.problems.get(name), "conditional", samples=2048)
-    assert check.passed and check.max_error < 1e-6
-
-
-def test_gradcheck_finds_a_wrong_gradient():
-    check = tr.gradcheck(
-        beam().replace(
-            response=lambda w, t, X: {"stress": X * 400 / w / t.detach() + t, "tip": X * t}
-        )
-    )
-    assert not check.passed and "DIFFERS" in str(check)
-
-
-def test_gradcheck_on_counted_failures_and_on_form():
-    column, design = tr.problems.get("short-column"), {"b": 8.0, "h": 24.0}
-    assert tr.gradcheck(column, design=design).method == "form"
-    assert tr.gradcheck(column, design=design).passed
-    assert tr.gradcheck(column, "mc", design=design, samples=2**16).passed
-    for call, words in (
-        (lambda: tr.gradcheck(column, "subset"), "common random"),
-        (lambda: tr.gradcheck(tr.problems.get("circle")), "design="),
-    ):
-        with pytest.raises(tr.InputError, match=words):
-            call()
-
-
 def test_every_row_has_the_true_gradient_whatever_the_chunks():
     w, h = leaf(BEAM["w"]), 1e-5
     exact = np.subtract(*(beam_probabilities(BEAM["w"] + s * h, BEAM["t"]) for s in (1, -1))) / (

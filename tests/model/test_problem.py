@@ -161,7 +161,7 @@ def test_nan_is_never_counted_as_safe(method):
         (lambda X, d: X / d / math.sqrt(d), "plain number"),
         (lambda X, d: X * torch.tensor([d, d]).sum(), "plain number"),
         (lambda X, d: X * np.sqrt(d), "NumPy"),
-        (lambda X, d: torch.where(d < X, 3.0, 0.0), "comparison"),
+        (lambda X, d: torch.where(d < 2, X, 0.0), "comparison"),
         (lambda X, d: torch.where(X > 0, (X * d).sqrt(), 0.0), "NaN or infinite"),
     ],
 )

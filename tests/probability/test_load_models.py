@@ -84,8 +84,8 @@ def test_a_stepped_capacity_and_a_stepped_load_in_an_optimization():
 
 
 def test_a_gradient_that_cannot_be_had_is_refused():
-    moving = tr.Mixture([0, tr.Uniform(low=1, high=leaf(2.0))], [0.5, 0.5])
-    for marginal in (moving, tr.Largest(tr.Poisson(mean=leaf(1.0)), 3)):
+    inner = tr.Mixture([tr.Uniform(low=1, high=leaf(2.0)), tr.Normal(mean=1, std=1)], [0.5, 0.5])
+    for marginal in (tr.Mixture([0, inner], [0.5, 0.5]), tr.Largest(tr.Poisson(mean=leaf(1.0)), 3)):
         with pytest.raises(tr.GradientError, match="values jump"):
             tr.analyze(tr.Problem(random={"S": marginal}, limit_state=lambda S: 1.5 - S))
 

@@ -113,8 +113,8 @@ def gradcheck(
 
     It checks every mode by every design variable, and the system by every parameter of the
     marginals, capacities and copulas. The step is so wide that samples cross limits and jumps
-    in it, and the two must agree within 2% and five standard errors. A smooth estimate must also agree
-    closely over a short step. At a kink, any slope between those of its two sides passes.
+    in it, and the two must agree within 2% and five standard errors. A smooth estimate must also
+    agree closely over a short step. At a kink, any slope between those of its two sides passes.
 
     Args:
         step: relative to each variable's size, in place of the one that it would choose.
@@ -175,6 +175,13 @@ class _Trial:
         return kink.mean().abs().item() if kink.mean().abs() > doubt else 0.0
 
 
+def _about(pf: Tensor, replicates: Tensor | None) -> Tensor:
+    """Replicates whose mean is `pf`, which it is not if they differ in size."""
+    if replicates is None:
+        return pf[..., None]
+    return pf[..., None] + (replicates - replicates.mean(-1, keepdim=True))
+
+
 class _Checker:
     def __init__(
         self,
@@ -232,7 +239,7 @@ class _Checker:
         """Of those, by replicate; and the error in each that the replicates do not show."""
         if self._plan is None:
             estimates = self._estimates(self._analyzed(values))
-            pf = [own.pf[None] if own._replicates is None else own._replicates for own in estimates]
+            pf = [_about(own.pf, own._replicates) for own in estimates]
             errors = torch.stack([own.stderr for own in estimates]).nan_to_num(0.0)
             return torch.stack(pf), errors * (not self._is_repeatable)
         problem, design = self._variations.changed(values)
@@ -241,7 +248,7 @@ class _Checker:
         one_sample = torch.where(
             tally.resolved, tally.pf / tally.effective.clamp(min=1), tally.unseen
         )
-        return tally.replicates, _FEW_SAMPLES * one_sample
+        return _about(tally.pf, tally.replicates), _FEW_SAMPLES * one_sample
 
     @functools.cached_property
     def _centre(self) -> tuple[Tensor, Tensor]:

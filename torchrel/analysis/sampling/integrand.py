@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 
 from torchrel.analysis.goals import Goals
-from torchrel.analysis.sampling.jumps import Failures, Roughness
+from torchrel.analysis.sampling.jumps import Roughness
 from torchrel.analysis.sampling.smoothed_step import SmoothedStep
 from torchrel.checks import irregular
-from torchrel.devices import is_recording, sent
+from torchrel.devices import sent
 from torchrel.engine.accumulate import Chunk, ChunkSums, Kernel, by_replicate
 from torchrel.engine.instance import Instance
 from torchrel.probability.mixture import Mixture
@@ -107,7 +107,6 @@ class Integrand(Kernel):
         self.independent = self.stream.independent
         self.tolerates_nan = False
         """Whether a sample at which the model gives NaN counts as a failure of everything."""
-        self.failures = Failures()
         self._smoothed_step: SmoothedStep | None = None
 
     @property
@@ -250,17 +249,12 @@ class Integrand(Kernel):
             response = instance.respond(x, len(draw.points))
         else:
             response = instance.respond_far_out(x, len(draw.points))
-        values = self.contributions(response, draw.beyond(instance.inputs.dims), score)
-        self._remember(draw, values)
-        return values, response
+        return self.contributions(response, draw.beyond(instance.inputs.dims), score), response
 
-    def _remember(self, draw: Draw, values: Tensor) -> None:
-        """Keep some failures, if a gradient may be wanted and the model's jumps are not known."""
-        if torch.is_grad_enabled() and self.plan.roughness is None and not is_recording():
-            points = draw.points[:, : self.instance.inputs.dims]
-            self.failures.add(
-                points, values.detach()[self.goals.sum :].sum(0), draw.weights is None
-            )
+    def failures(self, count: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """Its first samples as standard normal points, with what each adds to the probabilities."""
+        for draw in self.draws(count):
+            yield draw.normal, self.values(draw)[0][self.goals.sum :].sum(0)
 
     def inputs(self, draw: Draw) -> dict[str, Tensor]:
         inputs = self.instance.inputs

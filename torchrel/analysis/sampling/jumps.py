@@ -7,6 +7,7 @@ at a jump it stays.
 """
 
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
@@ -17,7 +18,7 @@ from torchrel.checks import irregular
 from torchrel.engine.evaluator import Sample
 from torchrel.engine.instance import Instance
 from torchrel.errors import InputError, ModelError
-from torchrel.probability.special import TINY, normal_from_uniform
+from torchrel.probability.special import TINY
 from torchrel.probability.streams import Key
 
 CELLS = 8
@@ -42,48 +43,27 @@ class Roughness:
     """The modes whose random capacity is as good as a number beside their response's scatter."""
 
 
-class Failures:
-    """A random few of the samples, each the likelier the more it adds to the probabilities."""
+def typical(samples: Iterable[tuple[Tensor, Tensor]], count: int) -> Tensor:
+    """So many of the points [n, dims], each the likelier the more it adds [n] to a probability.
 
-    def __init__(self) -> None:
-        self._kept: list[tuple[Tensor, Tensor]] = []
-
-    def add(self, points: Tensor, contributions: Tensor, is_uniform: bool = False) -> None:
-        """A sample's own digits draw its lot, so the chunks and the ranks do not matter."""
-        if not points.shape[1]:
-            return
-        lots = (points[:, 0].abs() * 2**20).frac() + TINY
+    Where failures are few, each serves several times.
+    """
+    kept = []
+    for points, contributions in samples:
+        lots = (points[:, 0].abs() * 2**20).frac() + TINY  # a point's own digits draw its lot
         # The root leaves a share to the rarer modes.
-        priority, best = _first(contributions.nan_to_num(0.0).sqrt() / lots)
-        u = normal_from_uniform(points[best]) if is_uniform else points[best]
-        self._kept = [_merged([*self._kept, (priority, u)])]
-
-    def starts(self, instance: Instance, count: int) -> Tensor:
-        """So many points, from all the ranks. Where failures are few, each serves again."""
-        own = [(priority.cpu(), u.cpu()) for priority, u in self._kept]
-        kept = [part for parts in instance.study.ranks.gather(own) for part in parts]
-        if not kept:
-            return instance.normal_points(count, (0,))[:, : instance.inputs.dims]
-        priority, u = _merged(kept)
-        turns = torch.arange(count, device="cpu") % (int((priority > 0).sum()) or len(u))
-        return u[turns].to(instance.device)
-
-
-def _first(priority: Tensor) -> tuple[Tensor, Tensor]:
-    return priority.topk(min(MOST_SEGMENTS, len(priority)))
-
-
-def _merged(parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-    priorities, points = zip(*parts, strict=True)
-    priority, best = _first(torch.cat(priorities))
-    return priority, torch.cat(points)[best]
+        kept.append((contributions.nan_to_num(0.0).sqrt() / lots, points))
+        priorities, points = (torch.cat(part) for part in zip(*kept, strict=True))
+        priorities, best = priorities.topk(min(count, len(points)))
+        kept = [(priorities, points[best])]
+    ((priorities, points),) = kept
+    failures = int((priorities > 0).sum()) or len(points)
+    return points[torch.arange(count, device=points.device) % failures]
 
 
 @torch.no_grad()
 def roughness_of(instance: Instance, starts: Tensor, key: Key) -> Roughness:
     """Near the points `starts` [n, the inputs' dims] of standard normal space."""
-    if not starts.shape[1]:
-        return Roughness()
     segments = _Segments.leaving(instance, starts, key)
     responses = segments.responses(instance)
     scatter = (responses[..., -1] - responses[..., 0]).square().nanmean(1).sqrt()
@@ -163,7 +143,8 @@ class _Segments:
 
 def _misfits(responses: Tensor) -> Tensor:
     """By how much each cell's change departs from a parabola through the changes of all."""
-    return (responses.diff(dim=-1) @ _studentized().to(responses)).abs().nan_to_num(0.0)
+    residuals: Tensor = responses.diff(dim=-1) @ _studentized().to(responses)
+    return residuals.abs().nan_to_num(0.0)
 
 
 @functools.cache

@@ -7,6 +7,7 @@ the inputs are. One more point, drawn beyond c, tells which other modes and even
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -194,14 +195,27 @@ class _Lines(Integrand):
     def draw(self, chunk: Chunk) -> Draw:
         return Draw(self.stream.points(*chunk))
 
+    def _lines(self, draw: Draw) -> tuple[Tensor, Tensor]:
+        """Each line's plane, and its point that is nearest to the origin."""
+        own = torch.bucketize(draw.points[:, 0].contiguous(), self.planes.shares.cumsum(0)[:-1])
+        alpha = self.planes.alpha[own]
+        z = normal_from_uniform(draw.points[:, 2:])
+        return own, z - (z * alpha).sum(1, keepdim=True) * alpha
+
+    def failures(self, count: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """Points a deviation beyond the planes, which take no runs."""
+        own, base = self._lines(self.draw((0, count)))
+        yield (
+            base + (self.planes.beta[own, None] + 1) * self.planes.alpha[own],
+            base.new_ones(count),
+        )
+
     def _values(self, draw: Draw) -> tuple[Tensor, Tensor]:
         planes = self.planes
         goals = self.goals
-        own = torch.bucketize(draw.points[:, 0].contiguous(), planes.shares.cumsum(0)[:-1])
+        own, base = self._lines(draw)
         alpha = planes.alpha[own]
-        z = normal_from_uniform(draw.points[:, 2:])
-        base = z - (z * alpha).sum(1, keepdim=True) * alpha
-        is_mode = torch.arange(goals.sum, device=z.device)[:, None] == planes.modes[own]
+        is_mode = torch.arange(goals.sum, device=base.device)[:, None] == planes.modes[own]
         with torch.no_grad():
             c = self._crossings(own, base)
             tail = normal_cdf(-c)
@@ -212,10 +226,9 @@ class _Lines(Integrand):
             # Each failing mode's lines reach that point, so they share an event's failure there.
             sharers = failed[planes.modes.unique()].sum(0).clamp(min=1)
             values = tail * goals.joined(hits, failed[goals.system :] * hits.sum(0) / sharers)
-        self._remember(Draw(beyond, tail), values)
         if torch.is_grad_enabled() and self._may_need_gradient:
             values = values + self._movement(own, base, c, is_mode)
-        return values / planes.shares[own], margins.new_zeros(1, len(z))
+        return values / planes.shares[own], margins.new_zeros(1, len(base))
 
     def _crossings(self, own: Tensor, base: Tensor) -> Tensor:
         """By the secant method, within a bracket once there is one."""

@@ -6,6 +6,7 @@ include that. They need the problem at other values, so they serve design variab
 
 import copy
 import functools
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -18,6 +19,7 @@ from torchrel.analysis.sampling.jumps import (
     MOST_SEGMENTS,
     Roughness,
     roughness_of,
+    typical,
 )
 from torchrel.analysis.sampling.tally import ENOUGH, Tally
 from torchrel.engine.accumulate import Accumulator, Chunk, ChunkSums, Kernel
@@ -25,10 +27,11 @@ from torchrel.engine.instance import Instance
 from torchrel.engine.upstream import Refusal, UpstreamFinder
 from torchrel.errors import GradientError
 from torchrel.model.counts import AllowanceSpentError
+from torchrel.probability.streams import REPLICATES
 
 _OWN_KEY = 7  # which no other use of a plan's key takes
 _MOST_DIFFERENCED = 100  # entries of a design, each of which takes the samples some six times more
-_SEARCH_SHARE = 0.25  # of the samples, for the first level of the search for jumps
+_SEARCH_SHARE = 0.25  # of the samples, to find failures; and as much for the first cells
 _FEWEST_SEGMENTS = 8
 _PILOT = 8192  # samples, of which that share gives the most segments
 _UNSEEN_ERRORS = 5  # a region with so many standard errors of Pf is not missed
@@ -67,9 +70,9 @@ def completed(
     before = integrand.roughness
     if integrand.plan.roughness is None and (refuses or is_affordable):
         try:
-            integrand.allow_for(_looked_into(instance, integrand, tally.count))
+            integrand.allow_for(_looked_into(instance, integrand, tally))
         except AllowanceSpentError:
-            later = checked_later(tally.pf, integrand, tally.count, _NO_ROOM)
+            later = _checked_later(tally.pf, integrand, tally, _NO_ROOM)
             return tally.plus(later) if refuses else tally
 
     reason = None
@@ -94,10 +97,19 @@ def completed(
     return functools.reduce(Tally.plus, refusals, tally)
 
 
-def _looked_into(instance: Instance, integrand: Integrand, samples: int) -> Roughness:
-    runs = samples * integrand.runs_a_sample
+@torch.no_grad()
+def _looked_into(instance: Instance, integrand: Integrand, tally: Tally | None) -> Roughness:
+    """At a cost in proportion to that of the `tally`; with none, as closely as for a large one."""
+    if not instance.inputs.dims:
+        return Roughness()
+    count = _PILOT if tally is None else tally.count
+    runs = count * integrand.runs_a_sample
     segments = int(min(max(_SEARCH_SHARE * runs / CELLS, _FEWEST_SEGMENTS), MOST_SEGMENTS))
-    starts = integrand.failures.starts(instance, segments)
+    if tally is not None:
+        seen = tally.effective[integrand.goals.system].item()
+        wanted = min(segments, max(_SEARCH_SHARE * seen, ENOUGH))
+        count = min(REPLICATES * math.ceil(count * wanted / max(seen, 1) / REPLICATES), count)
+    starts = typical(integrand.failures(count), segments)[:, : instance.inputs.dims]
     return roughness_of(instance, starts, (*integrand.plan.key, _OWN_KEY))
 
 
@@ -192,25 +204,22 @@ def _refusals(integrand: Integrand, tally: Tally) -> list[Tensor]:
     return found
 
 
-def checked_later(value: Tensor, integrand: Integrand, samples: int | None, reason: str) -> Tensor:
+def _checked_later(value: Tensor, integrand: Integrand, tally: Tally | None, reason: str) -> Tensor:
     """A zero that raises in the backward pass, if the integrand's own slopes would lack a term.
 
-    It has summed so many `samples` of its own; or None, where no score function was used either.
+    With no `tally` of its own samples, no score function was used either.
     """
     instance = integrand.instance
 
     @functools.cache
     def lacks_a_term() -> bool:
         with torch.enable_grad(), instance.study.counts.exempt():
-            if samples is None:
-                for draw in integrand.draws(_PILOT):
-                    integrand.values(draw)
-            roughness = _looked_into(instance, integrand, samples or _PILOT)
+            roughness = _looked_into(instance, integrand, tally)
             if integrand.plan.conditional and roughness.narrow:
                 return True
             if not roughness.jumps:
                 return False
-            is_scored = samples is not None and not integrand.plan.conditional
+            is_scored = tally is not None and not integrand.plan.conditional
             is_unscored = instance.inputs.needs_gradient and not is_scored
             is_moved = _is_moved_by_design(instance, roughness)
             return is_unscored or is_moved or bool(_outside_design(instance))
@@ -233,4 +242,4 @@ def unless_rough(value: Tensor, integrand: Integrand, what: str) -> Tensor:
     is_drawn = not integrand.plan.conditional
     if instance.inputs.needs_score or (is_drawn and instance.capacities.needs_score):
         return Refusal.apply(reason, value)
-    return checked_later(value, integrand, None, reason)
+    return _checked_later(value, integrand, None, reason)

@@ -1,6 +1,7 @@
 """Subset simulation."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -105,9 +106,11 @@ class _Runs(Integrand):
         points, margins, weights = _flattened(levels)
         if has_gradient or (margins == -math.inf).any():
             return self.sums_of(Draw(points, weights))
-        values = self.goals.from_margins(margins.T) * weights
-        self._remember(Draw(points, weights), values)
-        return self.summed(values, margins.T[:0], weights)
+        return self.summed(self.goals.from_margins(margins.T) * weights, margins.T[:0], weights)
+
+    def failures(self, count: int) -> Iterator[tuple[Tensor, Tensor]]:
+        points, margins, weights = _flattened(self._levels((0, REPLICATES))[0])
+        yield points, self.goals.from_margins(margins.T)[self.goals.sum :].sum(0) * weights
 
     def draw(self, chunk: Chunk) -> Draw:
         points, _, weights = _flattened(self._levels(chunk)[0])
