@@ -16,6 +16,7 @@ import calculix as ccx
 import cells
 import dear_models
 import designs
+import gradients as generated
 import layouts
 import numpy as np
 import plain_models
@@ -234,6 +235,10 @@ def regions():
     return many_regions.judge(spread(many_regions.trial, many_regions.CASES))
 
 
+def gradients():
+    return generated.judge(spread(generated.trial, generated.CASES))
+
+
 def dear():
     return dear_models.analyses(spread) & dear_models.optima(spread)
 
@@ -270,6 +275,7 @@ if __name__ == "__main__":
             seeds,
             coverage,
             regions,
+            gradients,
             dear,
             structures,
             topology,
