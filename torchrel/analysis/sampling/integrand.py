@@ -107,6 +107,8 @@ class Integrand(Kernel):
         self.independent = self.stream.independent
         self.tolerates_nan = False
         """Whether a sample at which the model gives NaN counts as a failure of everything."""
+        self.planned = 0
+        """The samples that are to be drawn, as far as that is known."""
         self._smoothed_step: SmoothedStep | None = None
 
     @property
@@ -318,8 +320,10 @@ class Integrand(Kernel):
 
     def _step(self, counted: Sequence[int]) -> SmoothedStep:
         if self._smoothed_step is None:
-            groups = self.instance.capacities.groups
-            self._smoothed_step = SmoothedStep(self.goals, counted, groups, self.instance.tie)
+            instance = self.instance
+            self._smoothed_step = SmoothedStep(
+                self.goals, counted, instance.capacities.groups, instance.tie, self.planned
+            )
         return self._smoothed_step
 
     def refuse_nan(self, chunks: list[Chunk]) -> None:

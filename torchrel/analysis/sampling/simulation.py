@@ -82,6 +82,7 @@ class Simulation:
     def extend(self, count: int) -> None:
         """Go on to exactly `count` samples in all."""
         integrand = self.integrand
+        integrand.planned = count
         before = self._counts.evaluations
         self._sums.extend(count if integrand.dims else REPLICATES)
         self._spent += self._counts.evaluations - before

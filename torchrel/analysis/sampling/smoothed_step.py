@@ -4,8 +4,8 @@ Each event is smoothed once, on its own limit state, so a failure counts once ho
 for it. The kernel is the biweight of fourth order, K(t) = 105/64 (1 - 3t²)(1 - t²)² for |t| < 1.
 """
 
-import functools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -18,8 +18,9 @@ from torchrel.model.events import Gate, at_least
 from torchrel.probability.special import TINY
 
 _SILVERMAN = 3.1  # the factor 0.9 of his rule, for a kernel that is 3.46 times as wide as a normal
+_WIDEST = 0.9  # of the median depth, which few failures give but roughly; an atom there is outside
 _FEWEST = 2  # effective samples beyond a limit, for their depth to give a width
-_NEAREST = 21  # samples; in an exponential tail, they span ln 21 = 3 times its scale
+_NEAREST = 21  # samples, which in an exponential tail span ln 21 times its scale
 _HALVINGS = 5  # of a width, after which the kernel holds too few samples to tell anything
 _DISAGREES = 3.5  # standard errors, which chance gives to one comparison in 2,000
 
@@ -32,14 +33,16 @@ class SmoothedStep:
     Args:
         groups: equal numbers for those of the others that share a capacity.
         tie: the share of a width within which two modes' margins differ by rounding alone.
+        planned: the samples that it will get in all, if that is known.
     """
 
     def __init__(
-        self, goals: Goals, counted: Sequence[int], groups: Sequence[int], tie: float
+        self, goals: Goals, counted: Sequence[int], groups: Sequence[int], tie: float, planned: int
     ) -> None:
         self._goals = goals
         self._counted = list(counted)
         self._tie = tie
+        self._planned = planned
         self._events = [_Boundary(gate, self._counted, groups) for gate in goals.gates]
         self._widths: dict[int | None, Tensor] = {}
         """Of the modes, and of each event by its number. The first call sets them for all."""
@@ -52,19 +55,19 @@ class SmoothedStep:
         `p` [modes, n] holds the probabilities of the other modes, if there are any.
         """
         weights = torch.ones_like(margins[0]) if weights is None else weights
-        scaled = margins / self._width(None, lambda: fitted_widths(margins.detach(), weights))
+        chunks = max(self._planned / len(weights), 1)
+        scaled = self._scaled(None, margins, weights, chunks)
         events = []
         for number, boundary in enumerate(self._events):
             own, rises = boundary(scaled, p, self._tie)
-            flat = (own.detach().reshape(1, -1), (rises.abs() * weights).reshape(1, -1))
-            width = self._width(number, functools.partial(fitted_widths, *flat))
-            events.append((rises * _Slope.apply(own / width)).sum(0))
+            own = self._scaled(number, own.reshape(1, -1), (rises.abs() * weights).ravel(), chunks)
+            events.append((rises * _Slope.apply(own).reshape(rises.shape)).sum(0))
         return _Slope.apply(scaled), torch.stack(events)
 
-    def _width(self, of: int | None, fit: Callable[[], Tensor]) -> Tensor:
+    def _scaled(self, of: int | None, margins: Tensor, weights: Tensor, chunks: float) -> Tensor:
         if of not in self._widths:
-            self._widths[of] = fit()
-        return self._widths[of]
+            self._widths[of] = _fitted_widths(margins.detach(), weights, chunks)
+        return margins / self._widths[of]
 
 
 class _Boundary:
@@ -117,11 +120,12 @@ class _Boundary:
         return ordered, self._rest.probability(torch.cat([others, states])).diff(dim=0)
 
 
-def fitted_widths(margins: Tensor, weights: Tensor) -> Tensor:
+def _fitted_widths(margins: Tensor, weights: Tensor, chunks: float) -> Tensor:
     """For each row of weighted margins, a fraction of the distance over which its density changes.
 
     That distance is the median depth of the samples on the rarer side of the limit. The fraction
-    falls as n^(-1/7), which keeps the bias under 1% from a few dozen failures on.
+    falls as n^(-1/5) with the failures of so many `chunks`. That is faster than a smooth density
+    needs, since the bias must stay under the standard error where the density has a kink.
     """
     weights = weights.expand_as(margins)
     failed = margins <= 0
@@ -142,11 +146,12 @@ def fitted_widths(margins: Tensor, weights: Tensor) -> Tensor:
     total = cumulative[:, -1:]
     median = depth.gather(1, (cumulative < total / 2).sum(1, keepdim=True))
     seen = total**2 / rarer.square().sum(1, keepdim=True).clamp(min=TINY)
-    by_depth = _SILVERMAN * median * seen.clamp(min=1) ** (-1 / 7)
 
     # With no failure seen, the spacing of the nearest samples gives the scale of the tail.
-    by_spacing = (depth[:, min(_NEAREST, count) - 1, None] - depth[:, :1]) / 3
-    width = torch.where(seen > _FEWEST, by_depth, by_spacing).nan_to_num(1 / TINY, 1 / TINY)
+    spacing = depth[:, min(_NEAREST, count) - 1, None] - depth[:, :1]
+    median = torch.where(seen > _FEWEST, median, spacing * math.log(2) / math.log(_NEAREST))
+    share = (_SILVERMAN * (chunks * seen) ** (-1 / 5)).clamp(max=_WIDEST)
+    width = (share * median).nan_to_num(1 / TINY, 1 / TINY)
     return _narrowed(width.clamp(TINY, 1 / TINY), depth, weights)
 
 
