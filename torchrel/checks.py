@@ -108,7 +108,7 @@ def unbatched(value: Tensor) -> Tensor:
 
 
 def is_in_vmap() -> bool:
-    return torch._C._functorch.peek_interpreter_stack() is not None
+    return bool(torch._C._functorch.get_interpreter_stack())
 
 
 def require(holds: Tensor, rule: str, value: Tensor) -> None:

@@ -24,6 +24,7 @@ from torchrel.analysis.verdicts import assemble, settings_of
 from torchrel.checks import strict
 from torchrel.engine.instance import Instance
 from torchrel.engine.study import Study
+from torchrel.engine.transforms import transformable
 from torchrel.errors import ConvergenceError
 from torchrel.model.problem import Problem
 from torchrel.progress import Progress, reporting
@@ -47,6 +48,7 @@ METHODS: dict[str, type[Estimator]] = {
 
 
 @strict
+@transformable
 def analyze(
     problem: Problem,
     method: str | Estimator = "auto",

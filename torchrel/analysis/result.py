@@ -48,7 +48,17 @@ class Estimate(Printable):
                 "gradient_stderr needs one sampled probability, of a design or parameter with "
                 "requires_grad=True; index a vector mode first"
             )
-        grads = [torch.autograd.grad(r, tensor, retain_graph=True)[0] for r in self._replicates]
+        if not isinstance(tensor, Tensor) or not tensor.requires_grad:
+            raise GradientError("gradient_stderr takes a tensor with requires_grad=True")
+        grads = []
+        for replicate in self._replicates:
+            (grad,) = torch.autograd.grad(replicate, tensor, retain_graph=True, allow_unused=True)
+            if grad is None:
+                raise GradientError(
+                    "this probability does not depend on that tensor; give gradient_stderr the "
+                    "very tensor that the design, a marginal or the model was given"
+                )
+            grads.append(grad)
         return torch.stack(grads).std(0) / math.sqrt(len(grads))
 
     def __getitem__(self, index: Any) -> "Estimate":

@@ -29,6 +29,7 @@ from torchrel.checks import finite_tensor, strict
 from torchrel.engine.accumulate import Accumulator, Chunk, ChunkSums, Kernel, by_replicate
 from torchrel.engine.instance import Instance
 from torchrel.engine.study import Study
+from torchrel.engine.transforms import transformable
 from torchrel.errors import InputError
 from torchrel.model.events import Event
 from torchrel.model.problem import Problem
@@ -42,6 +43,7 @@ _LARGEST_CHUNK = 2**13  # which leaves room for many cases at once
 
 
 @strict
+@transformable
 def sweep(
     problem: Problem | Callable[..., Problem],
     values: Mapping[str, Any],

@@ -4,19 +4,19 @@ No chunk's graph outlives the chunk. The gradients that are sure to be wanted ar
 Any other gradient is found on demand, by drawing the same chunks again.
 """
 
-import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchrel.engine.fusion import Fused
 from torchrel.engine.study import Study
+from torchrel.engine.transforms import USE_DIFFERENCES, explaining_backward, is_batched
 from torchrel.engine.upstream import UpstreamFinder, as_independent
 from torchrel.errors import GradientError
 from torchrel.model.counts import AllowanceSpentError
@@ -25,6 +25,21 @@ from torchrel.probability.streams import REPLICATES
 _PARTS_OF_A_ROUND = 8  # at least, on a GPU, whose large chunks would leave other GPUs idle
 _MANY_CHUNKS = 500  # in a round, from which it is worth asking whether compiling would repay
 _LEAST_GPU_CHUNK = 2**16  # below which launching the kernels takes longer than running them
+
+_NO_PATH = (
+    "the model uses a tensor that needs a gradient, but only through steps that have none, such as "
+    "a comparison or .detach(); make its output vary smoothly with it"
+)
+_NOT_IN_EVERY_CHUNK = (
+    "the model uses a tensor that needs a gradient for some chunks of samples only; write its "
+    "branch with torch.where, or pass distributed=False"
+)
+_CHANGED = (
+    "the model now uses other tensors than it did in the analysis; take the gradient before you "
+    "replace any, and let the model keep none from one call to the next"
+)
+
+T = TypeVar("T")
 
 Chunk = tuple[int, int]
 """The number of its first sample, and how many it has."""
@@ -80,7 +95,10 @@ class _Totals:
         return self.like([torch.zeros_like(part) for part in self.flat()])
 
     def __add__(self, other: "_Totals") -> "_Totals":
-        return self.like([a + b for a, b in zip(self.flat(), other.flat(), strict=True)])
+        """The later one may have met more upstream tensors."""
+        shorter, longer = sorted((self.flat(), other.flat()), key=len)
+        shared = [a + b for a, b in zip(shorter, longer, strict=False)]
+        return self.like(shared + longer[len(shorter) :])
 
 
 class Accumulator:
@@ -96,8 +114,10 @@ class Accumulator:
         self._with_gradient = list(with_gradient)
         self._totals: _Totals
         self._rounds: list[int] = [0]
-        self._upstream: list[Tensor] = []
-        self._is_any_unreached = False
+        self._finder: UpstreamFinder | None = None
+        self._refusal: str | None = None
+        """Why the gradient would be wrong, if some chunk has shown that it would."""
+        self._found_first = 0
         self._fused: Fused | None = None
         self._form: _Totals
         _keep_freed_memory()
@@ -109,6 +129,10 @@ class Accumulator:
     @property
     def extras(self) -> list[Tensor]:
         return self._totals.extras
+
+    @property
+    def _upstream(self) -> list[Tensor]:
+        return [] if self._finder is None else self._finder.tensors
 
     def anew(self) -> "Accumulator":
         """The same samples summed again, for a kernel that has changed."""
@@ -152,12 +176,17 @@ class Accumulator:
 
         own = ranks.together(work)
         refusal = str(own) if isinstance(own, AllowanceSpentError) else ""
-        reports = ranks.gather((counts.evaluations - before, refusal))
-        counts.evaluations = before + sum(spent for spent, _ in reports)
-        for _, refusal in reports:
+        if ranks.size > 1 and len(self._upstream) > self._found_first:
+            self._refusal = _NOT_IN_EVERY_CHUNK  # the ranks cannot match their tensors up
+        reports = ranks.gather((counts.evaluations - before, refusal, self._refusal))
+        counts.evaluations = before + sum(spent for spent, _, _ in reports)
+        for _, refusal, of_gradient in reports:
+            self._refusal = self._refusal or of_gradient
             if refusal:
                 raise AllowanceSpentError(refusal)
         assert isinstance(own, _Totals)
+        if self._refusal:
+            own = _Totals(own.sums, own.extras, [])
         added = own.like(ranks.add(own.flat(), self.study.device))
         self._totals = self._totals + added if self.count else added
         self.count = count
@@ -184,7 +213,7 @@ class Accumulator:
         fuses = self.kernel.compile or (self.kernel.compile is None and chunks >= _MANY_CHUNKS)
         compiling = self.study.evaluator.compiling
         if not fuses or chunk[1] < self._size or compiling.failure:
-            return self._with_jacobian(self.kernel(chunk))
+            return self._watched(functools.partial(self.kernel, chunk), self._with_jacobian)
         if self._fused is None:
             spend = functools.partial(self.study.counts.spend, self._size)
             self._fused = Fused(self._flat, spend, compiling, self.study.evaluator.is_single)
@@ -193,44 +222,88 @@ class Accumulator:
         return self._form.like(totals)
 
     def _flat(self, source: Tensor) -> list[Tensor]:
-        sums, witness = self.kernel.from_source(source, self._size)
-        return [*self._with_jacobian(sums).flat(), witness]
+        witnesses = []
+
+        def run() -> ChunkSums:
+            sums, witness = self.kernel.from_source(source, self._size)
+            witnesses.append(witness)
+            return sums
+
+        self._form = self._watched(run, self._with_jacobian)
+        return [*self._form.flat(), witnesses[-1]]
+
+    @property
+    def _wants_jacobian(self) -> bool:
+        return bool(self._with_gradient) and self.kernel.no_gradient is None
 
     @property
     def _sums_gradients(self) -> bool:
-        return bool(self._upstream and self._with_gradient) and self.kernel.no_gradient is None
+        return self._wants_jacobian and bool(self._upstream)
 
     def _first(self, chunk: Chunk, is_mine: bool) -> _Totals:
         """Every rank runs the first chunk, to learn the shapes and the upstream tensors."""
         before = self.study.counts.evaluations
-        finder = UpstreamFinder() if torch.is_grad_enabled() else None
-        with finder or contextlib.nullcontext():
-            result = self.kernel(chunk)
-        self._upstream = finder.found() if finder else []
-        self._form = totals = self._with_jacobian(result)
+        self._finder = UpstreamFinder() if torch.is_grad_enabled() else None
+        run = functools.partial(self.kernel, chunk)
+        totals = self._watched(run, self._with_jacobian, is_first=True)
+        self._found_first = len(self._upstream)
         if is_mine:
             return totals
         self.study.counts.evaluations = before
         return totals.zero()
 
-    def _with_jacobian(self, result: ChunkSums) -> _Totals:
-        jacobian = []
-        if self._sums_gradients:
-            totals = result.sums.sum(1)
-            gradients = [self._pull(totals[number], None) for number in self._with_gradient]
-            jacobian = [torch.stack(column) for column in zip(*gradients, strict=True)]
-        return _Totals(result.sums.detach(), result.extras, jacobian)
+    def _watched(
+        self,
+        run: Callable[[], ChunkSums],
+        reduce: Callable[[ChunkSums, list[Tensor]], T],
+        is_first: bool = False,
+    ) -> T:
+        """`reduce` of a chunk's sums and the upstream tensors that it uses. It must keep no graph.
 
-    def _pull(self, output: Tensor, cotangent: Tensor | None) -> list[Tensor]:
-        grads: Sequence[Tensor | None] = [None] * len(self._upstream)
-        if output.requires_grad:
-            with as_independent(self._upstream):
+        Every chunk is watched, since a model may branch on its samples. One that shows the finder
+        to have been wrong is run again, and counted once.
+        """
+        finder = self._finder
+        if finder is None:
+            return reduce(run(), [])
+        before = self.study.counts.evaluations
+        refusal = self._refusal
+        with explaining_backward():
+            with finder:
+                result = run()
+            reduced = reduce(result, finder.found(result.sums))
+        del result
+        is_confirmed = finder.confirmed(may_grow=is_first)
+        lacks_graph = self._sums_gradients and not torch.is_grad_enabled()
+        if is_confirmed and not lacks_graph:
+            return reduced
+        self.study.counts.evaluations = before
+        self._refusal = refusal
+        with torch.set_grad_enabled(torch.is_grad_enabled() or self._wants_jacobian):
+            return self._watched(run, reduce)
+
+    def _with_jacobian(self, result: ChunkSums, used: list[Tensor]) -> _Totals:
+        jacobian = []
+        if self._wants_jacobian and torch.is_grad_enabled() and (used or self._upstream):
+            totals = result.sums.sum(1)
+            gradients = [self._pull(totals[number], None, used) for number in self._with_gradient]
+            jacobian = [torch.stack(column) for column in zip(*gradients, strict=True)]
+        extras = [extra.detach() for extra in result.extras]
+        return _Totals(result.sums.detach(), extras, jacobian)
+
+    def _pull(self, output: Tensor, cotangent: Tensor | None, used: list[Tensor]) -> list[Tensor]:
+        """The gradients in the known upstream tensors, and then in the others that are `used`."""
+        grads: Sequence[Tensor | None] = [None] * len(used)
+        if output.requires_grad and used:
+            with as_independent(used):
                 grads = torch.autograd.grad(
-                    output, self._upstream, cotangent, retain_graph=True, allow_unused=True
+                    output, used, cotangent, retain_graph=True, allow_unused=True
                 )
-        self._is_any_unreached |= any(grad is None for grad in grads)
-        pairs = zip(grads, self._upstream, strict=True)
-        return [torch.zeros_like(tensor) if grad is None else grad for grad, tensor in pairs]
+        if any(grad is None for grad in grads):
+            self._refusal = _NO_PATH
+        found = {id(own): grad for own, grad in zip(used, grads, strict=True) if grad is not None}
+        every = {id(own): own for own in (*self._upstream, *used)}
+        return [found[k] if k in found else torch.zeros_like(own) for k, own in every.items()]
 
     def result(self) -> tuple[Tensor, Tensor]:
         """The totals [quantities] and the sums by replicate, which autograd can follow."""
@@ -241,8 +314,8 @@ class Accumulator:
 
     def gradient(self, of_totals: Tensor | None, of_sums: Tensor | None) -> list[Tensor]:
         """In the upstream tensors, from the cotangents of the two parts of `result`."""
-        if self.kernel.no_gradient is not None:
-            raise GradientError(self.kernel.no_gradient)
+        if reason := self.kernel.no_gradient or self._refusal:
+            raise GradientError(reason)
         grads = None
         if of_sums is None and of_totals is not None:
             grads = self._from_jacobian(of_totals)
@@ -251,11 +324,8 @@ class Accumulator:
             if of_totals is not None:
                 cotangent = cotangent + of_totals[:, None]
             grads = self._redraw(cotangent)
-        if self._is_any_unreached:
-            raise GradientError(
-                "the model uses a tensor that needs a gradient, but only through steps that have "
-                "none, such as a comparison or .detach(); make its output vary smoothly with it"
-            )
+        if self._refusal:
+            raise GradientError(self._refusal)
         if not all(grad.isfinite().all() for grad in grads):
             raise GradientError(
                 "the model's gradient is NaN or infinite for some samples; look for a root or a "
@@ -278,12 +348,18 @@ class Accumulator:
         columns = cotangent.any(0).nonzero()[:, 0].tolist()
         replicate = columns[0] if len(columns) == 1 else None
 
+        def pulled(result: ChunkSums, used: list[Tensor]) -> list[Tensor]:
+            return self._pull(result.sums, cotangent, used)
+
         def work() -> list[Tensor]:
             grads = [torch.zeros_like(tensor) for tensor in self._upstream]
             for chunk in (chunk for chunk, is_mine in self._all_dealt() if is_mine):
                 with torch.enable_grad():
-                    pulled = self._pull(self.kernel(chunk, replicate).sums, cotangent)
-                grads = [a + b for a, b in zip(grads, pulled, strict=True)]
+                    own = self._watched(functools.partial(self.kernel, chunk, replicate), pulled)
+                if len(own) > len(grads):
+                    self._refusal = _CHANGED  # for a later pass too, which would find no more
+                    raise GradientError(_CHANGED)
+                grads = [a + b for a, b in zip(grads, own, strict=True)]
             return grads
 
         return self.study.ranks.add(self.study.ranks.together(work), self.study.device)
@@ -299,6 +375,10 @@ def _keep_freed_memory() -> None:
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
+class _BatchingError(GradientError, RuntimeError):
+    """A `RuntimeError` too, as torch's own is, for callers that then take the rows one by one."""
+
+
 class _Streamed(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, accumulator: Accumulator, *upstream: Tensor) -> tuple[Tensor, Tensor]:
@@ -310,7 +390,15 @@ class _Streamed(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, of_totals: Tensor | None, of_sums: Tensor | None) -> Any:
         if torch.is_grad_enabled():
-            raise GradientError("a sampled probability has no second derivative; drop create_graph")
+            raise GradientError(
+                "a sampled probability has no second derivative; drop create_graph, and use "
+                f"method 'form' or {USE_DIFFERENCES}"
+            )
+        if any(own is not None and is_batched(own) for own in (of_totals, of_sums)):
+            raise _BatchingError(
+                "a sampled probability takes one backward pass at a time; drop vectorize=True or "
+                "is_grads_batched=True, or use torch.func.jacrev"
+            )
         ctx.saved_tensors  # noqa: B018 - raises if an upstream tensor has been changed in place since
         return (None, *ctx.accumulator.gradient(of_totals, of_sums))
 

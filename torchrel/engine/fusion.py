@@ -14,7 +14,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel.engine.rewriting import rewritten
 from torchrel.engine.tape import Tape, record
 
 Graph = Callable[..., list[Tensor]]
@@ -119,6 +118,9 @@ def _slot_for(signature: str) -> list[Graph]:
 
 
 def _compiled(tape: Tape, device: torch.device) -> Graph:
+    # Its import computes tables, which it cannot do if the first analysis is inside torch.func.
+    from torchrel.engine.rewriting import rewritten
+
     module = tape.module(rewritten if device.type == "cpu" else lambda step: step.operation)
     known = set(torch._inductor.list_options())
     options: Any = {name: value for name, value in _OPTIONS.items() if name in known}
