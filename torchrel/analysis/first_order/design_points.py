@@ -1,13 +1,17 @@
 """All the design points of each limit state, with their curvatures and their derivatives."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import FunctionCtx
 
 from torchrel.analysis.first_order.search import HORIZON, Points, nearest_failure, started
-from torchrel.analysis.first_order.surfaces import Array, Index, Surfaces, array
+from torchrel.analysis.first_order.surfaces import Array, Index, Surfaces, array, gradient_of
+from torchrel.engine.transforms import USE_DIFFERENCES, first_order_only, is_batched
+from torchrel.engine.upstream import Refusal, edges_behind, leaves_of
 
 _RESTARTS = 4  # rounds of searches from saddles and from probes
 _SAME_POINT = 0.1  # the distance within which two searches have found one design point
@@ -20,6 +24,13 @@ _MATTERS = 0.1  # a fall in the limit state, as a distance
 _FLAT = 1e-4  # how near 1 + βκ is to 0 on a ridge of equally near points
 _FARTHER = 2.0  # a design point this much farther than the nearest is left out
 _SIDESTEPS = (-6.0, -3.0, 3.0, 6.0)  # in an input that has no slope
+
+_NO_SECOND = (
+    "FORM's second derivative needs curvature=True, and a model and marginals in plain torch, with "
+    f"no black box, autograd.Function, compiled code or field of over 500 terms; {USE_DIFFERENCES}"
+)
+_NO_THIRD = "FORM has no third derivative; take differences of the second"
+_ON_RIDGE = f"β has no second derivative where the design points form a ridge; {USE_DIFFERENCES}"
 
 
 @dataclass
@@ -191,29 +202,116 @@ def differentiable(
 ) -> tuple[Tensor, Tensor]:
     """β and α, with the derivatives that the optimality conditions give them.
 
-    From g(βα) = 0 and α = -∇g/|∇g|: dβ = ∂g/|∇g|, and (I + βK) dα = ∂α - PHα dβ/|∇g|, where K is
-    the curvature matrix and P projects on the tangent plane. α is held still unless it may `turn`.
+    α is held still unless it may `turn`. Given the `hessians`, β has a second derivative too.
     """
     u, gradient, beta, alpha = (
         surfaces.tensor(a) for a in (points.u, points.gradient, points.beta, points.alpha)
     )
     if not torch.is_grad_enabled() or not len(points):
         return beta, alpha
-    g = surfaces.margins(u, points.which)
-    slope = gradient.norm(dim=1)
-    if not g.requires_grad:
+    has_second = hessians is not None and not surfaces.is_outside
+    at = u.clone().requires_grad_(has_second)
+    g = surfaces.margins(at, points.which)
+    if not any(leaf is not at for leaf in leaves_of(g)):
         return beta, alpha
-    d_beta = (g - g.detach()) / slope
-    if not turn:
-        return beta + d_beta, alpha
+    has_second = has_second and _is_twice_differentiable(g)
+    if not (turn or has_second):
+        return beta + first_order_only(_change(g) / gradient.norm(dim=1), _NO_SECOND), alpha
+
     if hessians is None:
         hessian = surfaces.second_order(u, points.which, differentiable=False)[1]
     else:
         hessian = surfaces.tensor(hessians)
-    moving = surfaces.slopes(u.clone().requires_grad_(), points.which, differentiable=True)[1]
-    pull = moving - moving.detach() + (hessian @ alpha[..., None])[..., 0] * d_beta[:, None]
-    pull = (alpha * (alpha * pull).sum(1, keepdim=True) - pull) / slope[:, None]
-    eye = torch.eye(surfaces.dims, dtype=u.dtype, device=u.device)
-    stiffness = eye + beta[:, None, None] * curvature_matrix(gradient, hessian)
-    d_alpha = torch.linalg.pinv(stiffness, atol=_FLAT, hermitian=True) @ pull[..., None]
-    return beta + d_beta, alpha + d_alpha[..., 0]
+    if at.requires_grad:
+        moving = gradient_of(g, at, differentiable=True)
+    else:
+        moving = surfaces.slopes(u.clone().requires_grad_(), points.which, differentiable=True)[1]
+    conditions = _Optimality(beta, alpha, gradient, hessian)
+    if has_second:
+        d_beta = _BetaChange.apply(conditions, g, moving)
+    else:
+        d_beta = first_order_only(_change(g) / conditions.slope, _NO_SECOND)
+    return beta + d_beta, alpha + conditions.d_alpha(g, moving) if turn else alpha
+
+
+def _change(value: Tensor) -> Tensor:
+    """Zero, with the value's derivatives."""
+    return value - value.detach()
+
+
+def _is_twice_differentiable(g: Tensor) -> bool:
+    """A custom backward pass may lose its own derivatives without a word, so each must say."""
+    custom = [node for node, _ in edges_behind([g]) if isinstance(node, FunctionCtx)]
+    return all(getattr(node, "is_twice_differentiable", False) for node in custom)
+
+
+@dataclass(frozen=True)
+class _Optimality:
+    """The conditions g(βα) = 0 and α = -∇g/|∇g|, and how their solution moves.
+
+    The methods take g and ∇g at the fixed points, as functions of the parameters.
+    """
+
+    beta: Tensor
+    alpha: Tensor
+    gradient: Tensor
+    hessian: Tensor
+
+    @property
+    def slope(self) -> Tensor:
+        slope: Tensor = self.gradient.norm(dim=1)
+        return slope
+
+    @property
+    def stiffness(self) -> Tensor:
+        """I + βK, where K is the curvature matrix."""
+        eye = torch.eye(self.alpha.shape[1], dtype=self.alpha.dtype, device=self.alpha.device)
+        return eye + self.beta[:, None, None] * curvature_matrix(self.gradient, self.hessian)
+
+    def _d_gradient(self, moving: Tensor, d_u: Tensor) -> Tensor:
+        return _change(moving) + (self.hessian @ d_u[..., None])[..., 0]
+
+    def _along(self, g: Tensor) -> Tensor:
+        """α dβ, where dβ = ∂g/|∇g|."""
+        return self.alpha * (_change(g) / self.slope)[:, None]
+
+    def d_alpha(self, g: Tensor, moving: Tensor) -> Tensor:
+        """From (I + βK) dα = -P (∂∇g + Hα dβ)/|∇g|, where P projects on the tangent plane."""
+        pull = self._d_gradient(moving, self._along(g))
+        pull = (self.alpha * (self.alpha * pull).sum(1, keepdim=True) - pull) / self.slope[:, None]
+        inverse: Tensor = torch.linalg.pinv(self.stiffness, atol=_FLAT, hermitian=True)
+        return (inverse @ pull[..., None])[..., 0]
+
+    def weights(self, g: Tensor, moving: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of ∂g and ∂∇g in dβ = (∂g + du·∂∇g)/|∇g|, as the design point moves by du."""
+        d_u = self._along(g) + self.beta[:, None] * self.d_alpha(g, moving)
+        slope = self.slope - (self.alpha * self._d_gradient(moving, d_u)).sum(1)
+        return 1 / slope, d_u / self.slope[:, None]
+
+    @property
+    def is_on_ridge(self) -> Tensor:
+        on_ridge: Tensor = torch.linalg.eigvalsh(self.stiffness)[:, 0] <= _FLAT
+        return on_ridge
+
+
+class _BetaChange(torch.autograd.Function):
+    """Zero, with β's first and second derivatives. The second costs nothing until it is wanted."""
+
+    @staticmethod
+    def forward(ctx: Any, conditions: _Optimality, g: Tensor, moving: Tensor) -> Tensor:
+        ctx.conditions = conditions
+        ctx.save_for_backward(g, moving)
+        return torch.zeros_like(g)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor, Tensor | None]:
+        conditions: _Optimality = ctx.conditions
+        if not torch.is_grad_enabled():
+            return None, grad / conditions.slope, None
+        g, moving = ctx.saved_tensors
+        of_g, of_moving = (first_order_only(w, _NO_THIRD) for w in conditions.weights(g, moving))
+        if (on_ridge := conditions.is_on_ridge).any() and (
+            is_batched(grad) or grad[on_ridge].any()
+        ):
+            of_g = of_g + Refusal.apply(_ON_RIDGE, g)
+        return None, grad * of_g, grad[:, None] * of_moving

@@ -21,7 +21,8 @@ from torchrel.analysis.first_order.common_sources import (
 from torchrel.analysis.first_order.surfaces import array
 from torchrel.checks import finite_tensor, require, strict, whole_number
 from torchrel.devices import following
-from torchrel.errors import ArgumentError, GradientError, InputError
+from torchrel.engine.transforms import USE_DIFFERENCES, first_order_only, refuse_transforms
+from torchrel.errors import ArgumentError, InputError
 from torchrel.model.diagram import Diagram
 from torchrel.model.events import Event, Gate, resolve
 from torchrel.model.modes import Modes
@@ -30,6 +31,10 @@ from torchrel.probability.special import normal_cdf
 
 _LARGEST_VECTOR = 20  # components, whose million states can still be listed
 _VALUES_AT_ONCE = 2**22
+_FITTED = (
+    "a system whose correlations move has no second derivative; take that of each mode, give "
+    f"tr.MSR its loadings=, or {USE_DIFFERENCES}"
+)
 
 
 class GaussianSystem:
@@ -66,7 +71,7 @@ class GaussianSystem:
         self.integration_error = self._rule.error
         self.pf = self._integral(beta, self.loadings)
         if correlation is not None and correlation.requires_grad:
-            self.pf = self.pf + _Plackett.apply(self, correlation)
+            self.pf = first_order_only(self.pf + _Plackett.apply(self, correlation), _FITTED)
 
     def _given(self, z: Tensor) -> Tensor:
         survival = normal_cdf(-z) if self._diagram.needs_survival else None
@@ -121,8 +126,6 @@ class _Plackett(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:
-        if torch.is_grad_enabled():
-            raise GradientError("a fitted system has no second derivative; give its loadings=")
         system: GaussianSystem = ctx.system
         with torch.enable_grad():
             beta = system._beta.detach().requires_grad_()
@@ -161,6 +164,7 @@ class MSR(GaussianSystem):
         loadings: Any = None,
         sources: int | None = None,
     ) -> None:
+        refuse_transforms("MSR")
         if not isinstance(event, Event):
             raise ArgumentError(f"MSR takes an event such as tr.Series() first, not {event!r}")
         named = beta if isinstance(beta, Mapping) else {"E": beta}

@@ -11,6 +11,7 @@ from torchrel.analysis.first_order.form import FirstOrder, Form
 from torchrel.analysis.goals import Goals
 from torchrel.checks import one_of
 from torchrel.engine.instance import Instance
+from torchrel.engine.transforms import USE_DIFFERENCES, first_order_only
 from torchrel.probability.special import beta_of, normal_cdf, normal_log_cdf, normal_log_pdf
 from torchrel.probability.streams import Key
 
@@ -18,6 +19,7 @@ _LEAST_FACTOR = 1e-4  # of 1 + βκ, below which a formula is outside its range
 _LARGEST_BETA = 39  # whose probability is 0
 FORMULAS = ("tvedt", "hohenbichler", "breitung")
 _DISAGREE = 1.5  # a formula grows without bound as the curvature nears the end of its range
+_NO_SECOND = f"SORM has no second derivative; use method 'form', or {USE_DIFFERENCES}"
 
 
 class Sorm(Form):
@@ -71,6 +73,7 @@ class Sorm(Form):
             curvatures=kappa.tolist(),
             **by_formula,
         )
+        found = dataclasses.replace(found, pf=first_order_only(found.pf, _NO_SECOND))
         notes = [
             f"The formula of {k.title()} is invalid here: the curvature is too strong."
             for k in FORMULAS

@@ -29,6 +29,8 @@ class Surfaces:
     tolerance: float
     by_differences: bool = False
     """Whether `linearize` takes forward differences, for a model that autograd cannot follow."""
+    is_outside: bool = False
+    """Whether the model is outside torch, so that each derivative costs more runs."""
 
     @staticmethod
     def of(instance: Instance) -> "Surfaces":
@@ -39,7 +41,13 @@ class Surfaces:
             return own_margins(instance, u).gather(0, modes[None])[0]
 
         instance.warm()
-        return Surfaces(margins, own_dims(instance), instance.device, search_tolerance(instance))
+        return Surfaces(
+            margins,
+            own_dims(instance),
+            instance.device,
+            search_tolerance(instance),
+            is_outside=instance.evaluator.takes_differences,
+        )
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(values)).to(self.device)
@@ -60,7 +68,7 @@ class Surfaces:
     def slopes(self, u: Tensor, which: Index, differentiable: bool) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             g = self.margins(u, which)
-            return g, _gradient(g, u, differentiable)
+            return g, gradient_of(g, u, differentiable)
 
     def second_order(self, u: Tensor, which: Index, differentiable: bool) -> tuple[Tensor, Tensor]:
         """The gradients [n, dims] and the Hessians [n, dims, dims]."""
@@ -68,7 +76,7 @@ class Surfaces:
             u = u if u.requires_grad else u.clone().requires_grad_()
             gradient = self.slopes(u, which, differentiable=True)[1]
             try:
-                columns = [_gradient(column, u, differentiable) for column in gradient.unbind(1)]
+                columns = [gradient_of(column, u, differentiable) for column in gradient.unbind(1)]
             except (RuntimeError, NotImplementedError) as error:
                 raise GradientError(
                     f"the model has no second derivatives ({str(error)[:80]}); use method 'auto'"
@@ -77,7 +85,7 @@ class Surfaces:
         return gradient if differentiable else gradient.detach(), (hessian + hessian.mT) / 2
 
 
-def _gradient(values: Tensor, u: Tensor, differentiable: bool) -> Tensor:
+def gradient_of(values: Tensor, u: Tensor, differentiable: bool) -> Tensor:
     if not values.requires_grad:
         return torch.zeros_like(u)
     (gradient,) = torch.autograd.grad(

@@ -14,6 +14,7 @@ from torchrel.analysis.result import DesignPoint
 from torchrel.checks import finite_tensor, irregular, strict
 from torchrel.display import Printable, Table, number
 from torchrel.engine.study import Study
+from torchrel.engine.transforms import USE_DIFFERENCES, first_order_only, transformable
 from torchrel.errors import ConvergenceError, InputError
 from torchrel.model.problem import Problem
 from torchrel.progress import Progress, reporting
@@ -39,6 +40,7 @@ class Performance(Printable):
 
 
 @strict
+@transformable
 def inverse_form(
     problem: Problem,
     beta: Any,
@@ -79,4 +81,6 @@ def least_on_sphere(surfaces: Surfaces, beta: Tensor, which: Index) -> tuple[Ten
     best = ranking.argmin(0) * len(which) + np.arange(len(which))
     if not points.converged[best].all():
         raise ConvergenceError("inverse FORM did not converge; use a sampling method")
-    return surfaces.margins(beta[:, None] * surfaces.tensor(direction[best]), which), points[best]
+    g = surfaces.margins(beta[:, None] * surfaces.tensor(direction[best]), which)
+    reason = f"inverse FORM has no second derivative; {USE_DIFFERENCES}"
+    return first_order_only(g, reason), points[best]

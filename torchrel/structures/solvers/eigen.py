@@ -169,6 +169,7 @@ class _Symmetric(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, operator: Operator, columns: Tensor) -> Tensor:
         ctx.operator = operator
+        ctx.is_twice_differentiable = True
         return operator(columns)
 
     @staticmethod

@@ -371,6 +371,7 @@ class _Displacements(torch.autograd.Function):
         u = solver(loads.detach())
         ctx.solver = solver
         ctx.b = b
+        ctx.is_twice_differentiable = True
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(u, stiffness, local)
         return u

@@ -241,6 +241,7 @@ class _Solve(torch.autograd.Function):
         u = solver(loads.detach())
         ctx.solver = solver
         ctx.stiffness = stiffness
+        ctx.is_twice_differentiable = True
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(u, *parts)
         return u
