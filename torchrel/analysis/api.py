@@ -24,7 +24,7 @@ from torchrel.analysis.verdicts import assemble, settings_of
 from torchrel.checks import strict
 from torchrel.engine.instance import Instance
 from torchrel.engine.study import Study
-from torchrel.engine.transforms import transformable
+from torchrel.engine.transforms.guards import transformable
 from torchrel.errors import ConvergenceError
 from torchrel.model.problem import Problem
 from torchrel.progress import Progress, reporting

@@ -29,7 +29,7 @@ from torchrel.checks import finite_tensor, strict
 from torchrel.engine.accumulate import Accumulator, Chunk, ChunkSums, Kernel, by_replicate
 from torchrel.engine.instance import Instance
 from torchrel.engine.study import Study
-from torchrel.engine.transforms import transformable
+from torchrel.engine.transforms.guards import transformable
 from torchrel.errors import InputError
 from torchrel.model.events import Event
 from torchrel.model.problem import Problem

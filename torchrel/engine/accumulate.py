@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchrel.engine.fusion import Fused
 from torchrel.engine.study import Study
-from torchrel.engine.transforms import USE_DIFFERENCES, explaining_backward, is_batched
+from torchrel.engine.transforms.guards import USE_DIFFERENCES, explaining_backward, is_batched
 from torchrel.engine.upstream import UpstreamFinder, as_independent
 from torchrel.errors import GradientError
 from torchrel.model.counts import AllowanceSpentError

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.autograd.function import FunctionCtx
 from torch.overrides import TorchFunctionMode
 
-from torchrel.engine.stand_ins import USE_AUTOGRAD, current_stand_ins, is_tracked
+from torchrel.engine.transforms.stand_ins import USE_AUTOGRAD, current_stand_ins, is_tracked
 from torchrel.errors import GradientError
 
 Edge = tuple[Any, int]

@@ -10,7 +10,7 @@ from torch.autograd.function import FunctionCtx
 
 from torchrel.analysis.first_order.search import HORIZON, Points, nearest_failure, started
 from torchrel.analysis.first_order.surfaces import Array, Index, Surfaces, array, gradient_of
-from torchrel.engine.transforms import USE_DIFFERENCES, first_order_only, is_batched
+from torchrel.engine.transforms.guards import USE_DIFFERENCES, first_order_only, is_batched
 from torchrel.engine.upstream import Refusal, edges_behind, leaves_of
 
 _RESTARTS = 4  # rounds of searches from saddles and from probes

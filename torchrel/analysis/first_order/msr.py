@@ -21,7 +21,7 @@ from torchrel.analysis.first_order.common_sources import (
 from torchrel.analysis.first_order.surfaces import array
 from torchrel.checks import finite_tensor, require, strict, whole_number
 from torchrel.devices import following
-from torchrel.engine.transforms import USE_DIFFERENCES, first_order_only, refuse_transforms
+from torchrel.engine.transforms.guards import USE_DIFFERENCES, first_order_only, refuse_transforms
 from torchrel.errors import ArgumentError, InputError
 from torchrel.model.diagram import Diagram
 from torchrel.model.events import Event, Gate, resolve

@@ -11,7 +11,7 @@ from torchrel.analysis.first_order.form import FirstOrder, Form
 from torchrel.analysis.goals import Goals
 from torchrel.checks import one_of
 from torchrel.engine.instance import Instance
-from torchrel.engine.transforms import USE_DIFFERENCES, first_order_only
+from torchrel.engine.transforms.guards import USE_DIFFERENCES, first_order_only
 from torchrel.probability.special import beta_of, normal_cdf, normal_log_cdf, normal_log_pdf
 from torchrel.probability.streams import Key
 

@@ -14,7 +14,7 @@ from torchrel.analysis.result import DesignPoint
 from torchrel.checks import finite_tensor, irregular, strict
 from torchrel.display import Printable, Table, number
 from torchrel.engine.study import Study
-from torchrel.engine.transforms import USE_DIFFERENCES, first_order_only, transformable
+from torchrel.engine.transforms.guards import USE_DIFFERENCES, first_order_only, transformable
 from torchrel.errors import ConvergenceError, InputError
 from torchrel.model.problem import Problem
 from torchrel.progress import Progress, reporting

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchrel.engine.stand_ins import (
+from torchrel.engine.transforms.stand_ins import (
     USE_AUTOGRAD,
     active_transforms,
     original_of,

@@ -1,0 +1,1 @@
+"""Analyses inside `torch.func`, and the derivatives that they refuse."""
