@@ -6,7 +6,7 @@ independent given the sources S (Nguyen, Song and Paulino, equation 17).
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -34,6 +34,7 @@ _PAIR_NODES = 48
 _EXACT = 1e-8
 _GRID_WORK = 2**23  # the most nodes times components for quadrature
 _SOBOL_NODES = 2**15
+_LIMIT_NODES = 2**13  # fewer will do on a limit, where the event is no longer rare
 
 
 def fit_loadings(
@@ -128,11 +129,14 @@ class Rule:
     error: float
     """An estimate of its relative error."""
     terms: Tensor
+    centres: Mixture | None = None
+    """Where the event lies among the sources, if the nodes were drawn and form no grid."""
 
     def pruned(self) -> "Rule":
         """Without the nodes that add nothing to the integral that it was made for."""
         matters = self.terms >= max(1e-17, 1e-9 * self.error) * self.terms.sum()
-        return Rule(self.nodes[matters], self.weights[matters], self.error, self.terms[matters])
+        kept = {name: getattr(self, name)[matters] for name in ("nodes", "weights", "terms")}
+        return replace(self, **kept)
 
 
 def integration_rule(
@@ -199,7 +203,24 @@ def _sobol(beta: Tensor, loadings: Tensor, probability: Callable[[Tensor], Tenso
         shares = parts.sum(1) + 0.1 / len(shares)
     replicates = terms.reshape(-1, REPLICATES).mean(0)
     error = replicates.std() / math.sqrt(REPLICATES) / replicates.mean().clamp(min=TINY)
-    return Rule(nodes, weights / _SOBOL_NODES, error.item(), terms)
+    return Rule(nodes, weights / _SOBOL_NODES, error.item(), terms, centres)
+
+
+def on_limit(beta: Tensor, loading: Tensor, centres: Mixture) -> tuple[Tensor, Tensor]:
+    """Nodes and weights for the sources, given that one component is at its limit Z = β.
+
+    They are normal about β r, with the covariance I - r rᵀ. Across r they follow the `centres`.
+    """
+    along = loading / loading.norm().clamp(min=TINY)
+    across = Mixture.spheres(
+        centres.means - (centres.means @ along)[:, None] * along, centres.shares
+    )
+    origin = Mixture.spheres(torch.zeros_like(along[None]))
+    mixture = Mixture.joined([(across, 0.5), (origin, 0.5)])
+    w = mixture.sample(SobolStream(1 + len(along), (0,), beta.device).points(0, _LIMIT_NODES))
+    own = (1 - loading @ loading).sqrt()
+    nodes = beta * loading + w - (1 - own) * (w @ along)[:, None] * along
+    return nodes, mixture.weights(w) / _LIMIT_NODES
 
 
 def both_fail(beta: Tensor, correlation: Tensor) -> Tensor:

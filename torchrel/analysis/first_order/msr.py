@@ -5,7 +5,7 @@ event, and p(s) holds their probabilities given the common sources. cᵀp is eva
 form, by a decision diagram, so n is not limited by 2ⁿ.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
@@ -16,6 +16,7 @@ from torchrel.analysis.first_order.common_sources import (
     fit_error,
     fit_loadings,
     integration_rule,
+    on_limit,
     scores_given,
 )
 from torchrel.analysis.first_order.surfaces import array
@@ -27,12 +28,14 @@ from torchrel.model.diagram import Diagram
 from torchrel.model.events import Event, Gate, resolve
 from torchrel.model.modes import Modes
 from torchrel.probability.copulas import correlation_matrix
-from torchrel.probability.special import normal_cdf
+from torchrel.probability.special import normal_cdf, normal_log_pdf
 
 _LARGEST_VECTOR = 20  # components, whose million states can still be listed
 _VALUES_AT_ONCE = 2**22
+_SHARP = 0.1  # of its own deviation; at 0.02, slopes on the drawn nodes are 5% off
+_SURE = 40.0  # a normal score whose probability is 1 in float64
 _FITTED = (
-    "a system whose correlations move has no second derivative; take that of each mode, give "
+    "a system with fitted correlations has no second derivative; take that of each mode, give "
     f"tr.MSR its loadings=, or {USE_DIFFERENCES}"
 )
 
@@ -70,8 +73,33 @@ class GaussianSystem:
         self._rule = self._whole_rule.pruned()
         self.integration_error = self._rule.error
         self.pf = self._integral(beta, self.loadings)
-        if correlation is not None and correlation.requires_grad:
-            self.pf = first_order_only(self.pf + _Plackett.apply(self, correlation), _FITTED)
+        if correlation is not None and (correlation.requires_grad or self._is_sharp):
+            pf = _Plackett.apply(self, self.pf.detach(), beta, correlation)
+            self.pf = first_order_only(pf, _FITTED)
+
+    @property
+    def _is_sharp(self) -> bool:
+        """Whether a component is all but a step in the sources, which few drawn nodes lie on."""
+        is_drawn = self._rule.centres is not None
+        return is_drawn and bool(1 - (self.loadings**2).sum(1).max() < _SHARP**2)
+
+    def _slopes(self, beta: Tensor) -> Iterator[Tensor]:
+        """Each ∂P/∂βᵢ, with a graph to `beta`.
+
+        It is -φ(βᵢ) times the chance that component i decides the event, given that it is at its
+        limit. That needs nodes of its own, which only a sharp integrand repays.
+        """
+        if not self._is_sharp:
+            pf = self._integral(beta, self.loadings)
+            yield from torch.autograd.grad(pf, beta, create_graph=True)[0]
+            return
+        assert self._rule.centres is not None
+        numbers = torch.arange(len(beta), device=beta.device)[:, None]
+        for number, limit in enumerate(beta.detach()):
+            nodes, weights = on_limit(limit, self.loadings[number], self._rule.centres)
+            z = scores_given(beta, self.loadings, nodes)
+            failed, safe = (self._given(z.where(numbers != number, end)) for end in (_SURE, -_SURE))
+            yield -normal_log_pdf(limit).exp() * ((failed - safe) @ weights)
 
     def _given(self, z: Tensor) -> Tensor:
         survival = normal_cdf(-z) if self._diagram.needs_survival else None
@@ -117,25 +145,25 @@ def series_bounds(beta: Tensor, correlation: Tensor, order: int) -> tuple[Tensor
 
 
 class _Plackett(torch.autograd.Function):
-    """Zero, with the gradient ∂P/∂ρᵢⱼ = ∂²P/∂βᵢ∂βⱼ (Plackett 1954), whatever the loadings."""
+    """P, with its slopes in β and ∂P/∂ρᵢⱼ = ∂²P/∂βᵢ∂βⱼ (Plackett 1954), whatever the loadings."""
 
     @staticmethod
-    def forward(ctx: Any, system: GaussianSystem, correlation: Tensor) -> Tensor:
+    def forward(ctx: Any, system: GaussianSystem, pf: Tensor, *beta_and_rho: Tensor) -> Tensor:
         ctx.system = system
-        return correlation.new_zeros(())
+        return pf.clone()
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:
-        system: GaussianSystem = ctx.system
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, None, Tensor, Tensor | None]:
+        beta = ctx.system._beta.detach().requires_grad_()
+        slopes = []
+        rows = []
         with torch.enable_grad():
-            beta = system._beta.detach().requires_grad_()
-            (slope,) = torch.autograd.grad(
-                system._integral(beta, system.loadings), beta, create_graph=True
-            )
-            hessian = torch.stack(
-                [torch.autograd.grad(s, beta, retain_graph=True)[0] for s in slope]
-            )
-        return None, grad * hessian.fill_diagonal_(0) / 2
+            for slope in ctx.system._slopes(beta):
+                slopes.append(slope.detach())
+                if ctx.needs_input_grad[3]:
+                    rows += torch.autograd.grad(slope, beta, retain_graph=True)
+        of_correlation = grad * torch.stack(rows).fill_diagonal_(0) / 2 if rows else None
+        return None, None, grad * torch.stack(slopes), of_correlation
 
 
 @strict

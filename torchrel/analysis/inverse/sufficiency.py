@@ -32,6 +32,7 @@ from torchrel.display import Printable, Table, number, probability
 from torchrel.engine.altered import Scaled
 from torchrel.engine.instance import Instance
 from torchrel.engine.study import Study
+from torchrel.engine.transforms.guards import transformable
 from torchrel.errors import ArgumentError, ConvergenceError, InputError
 from torchrel.files.storage import Storable
 from torchrel.model.events import Event
@@ -107,6 +108,7 @@ def wanted_betas(pf: Any, beta: Any) -> Tensor:
 
 
 @strict
+@transformable
 def sufficiency(
     problem: Problem,
     method: str = "auto",

@@ -181,8 +181,8 @@ def _outside_design(instance: Instance) -> list[Tensor]:
     fixed.warm()
     x = _held_still(fixed)
     with UpstreamFinder() as finder, instance.study.counts.exempt():
-        fixed.respond_far_out(x, 1)
-    return finder.found()
+        response = fixed.respond_far_out(x, 1)
+    return finder.found(response)
 
 
 def _refusals(integrand: Integrand, tally: Tally) -> list[Tensor]:
