@@ -175,6 +175,11 @@ class _Trial:
         return kink.mean().abs().item() if kink.mean().abs() > doubt else 0.0
 
 
+def _integration_error(result: Analysis) -> float:
+    """Of a system of planes, whose nodes change with the design."""
+    return float(result.diagnostics.get("integration_error", 0.0))
+
+
 def _about(pf: Tensor, replicates: Tensor | None) -> Tensor:
     """Replicates whose mean is `pf`, which it is not if they differ in size."""
     if replicates is None:
@@ -238,10 +243,13 @@ class _Checker:
     def _probabilities(self, values: Mapping[Variation, Tensor]) -> tuple[Tensor, Tensor]:
         """Of those, by replicate; and the error in each that the replicates do not show."""
         if self._plan is None:
-            estimates = self._estimates(self._analyzed(values))
+            result = self._analyzed(values)
+            estimates = self._estimates(result)
             pf = [_about(own.pf, own._replicates) for own in estimates]
             errors = torch.stack([own.stderr for own in estimates]).nan_to_num(0.0)
-            return torch.stack(pf), errors * (not self._is_repeatable)
+            errors = errors * (not self._is_repeatable)
+            errors[-1] += _FEW_SAMPLES * _integration_error(result) * result.pf
+            return torch.stack(pf), errors
         problem, design = self._variations.changed(values)
         instance = self._instance.study.of_variant(problem).at(design)
         tally = Simulation.repeat(instance, self._goals, self._plan).tally
@@ -362,7 +370,7 @@ class _Checker:
         if instance.is_rough or not self._is_repeatable:
             return None
         if not self._is_sampler:
-            return _SEARCHED
+            return _SEARCHED if _integration_error(result) < _SMOOTH[1] else None
         assert plan is not None
         return _SMOOTH if self._is_smooth(plan) and plan.roughness in (None, Roughness()) else None
 

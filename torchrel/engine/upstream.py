@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.function import FunctionCtx
+from torch.autograd.graph import get_gradient_edge
 from torch.overrides import TorchFunctionMode
 
 from torchrel.engine.transforms.stand_ins import USE_AUTOGRAD, current_stand_ins, is_tracked
@@ -204,6 +205,26 @@ def edges_behind(tensors: Iterable[Tensor], ends: Container[Edge] = ()) -> list[
 def leaves_of(*tensors: Tensor) -> list[Tensor]:
     """The tensors whose `grad` a backward pass from these would fill."""
     return [node.variable for node, _ in edges_behind(tensors) if _is_leaf(node)]
+
+
+def joined_by(output: Tensor, upstream: Sequence[Tensor]) -> list[Tensor] | None:
+    """Those that its graph leads to; None if it leads to another too, as by a model's branch."""
+    ends = {_edge(tensor): id(tensor) for tensor in upstream if tensor.grad_fn is not None}
+    edges = edges_behind([output], ends)
+    reached = {ends[edge] for edge in edges if edge in ends}
+    reached |= {id(node.variable) for node, _ in edges if _is_leaf(node)}
+    found = [tensor for tensor in upstream if id(tensor) in reached]
+    return found if len(found) == len(reached) else None
+
+
+def are_related(tensor: Tensor, others: Sequence[Tensor]) -> bool:
+    """Whether it was made from one of the others, or one of them from it."""
+
+    def is_behind(first: Sequence[Tensor], later: Sequence[Tensor]) -> bool:
+        edges = {(edge.node, edge.output_nr) for edge in map(get_gradient_edge, first)}
+        return not edges.isdisjoint(edges_behind(later))
+
+    return is_behind([tensor], others) or is_behind(others, [tensor])
 
 
 def require_plain(upstream: Iterable[Tensor]) -> None:

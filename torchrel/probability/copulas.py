@@ -180,8 +180,9 @@ class Nataf(Copula):
                 f"the marginals of {names} have steps, and the correlation is too near to the most "
                 "that they can reach; lower it, or use GaussianCopula"
             )
-        step = (wanted - physical(rho)) / slope.clamp(min=1e-12)  # Newton's, for the gradient
-        rho = torch.where(pairs & ~is_whole, rho + step, wanted)
+        for _ in range(2):  # Newton's steps, for the first and second derivatives
+            step = (wanted - physical(rho)) / slope.clamp(min=1e-12)
+            rho = torch.where(pairs & ~is_whole, rho + step, wanted)
         return _Correlated(rho, f"the matrix that gives {names} their correlations under Nataf")
 
 

@@ -206,10 +206,10 @@ class Frechet(Family):
         self._scale = positive_tensor(scale, "the scale of Frechet")
 
     def _take_moments(self, mean: Tensor, std: Tensor) -> None:
-        """Newton's method in t = 1/shape, from above. The last step carries the gradient."""
+        """Newton's method in t = 1/shape, from above. Two last steps carry the derivatives."""
         wanted = torch.log1p((std / mean) ** 2)
         t = torch.minimum(std / mean / GUMBEL_STD, 0.5 - 0.1 * torch.exp(-wanted)).detach()
-        for goal in [wanted.detach()] * _NEWTON_STEPS + [wanted]:
+        for goal in [wanted.detach()] * _NEWTON_STEPS + [wanted] * 2:
             value = torch.lgamma(1 - 2 * t) - 2 * torch.lgamma(1 - t)
             t = t - (value - goal) / (2 * torch.digamma(1 - t) - 2 * torch.digamma(1 - 2 * t))
         self._k = 1 / t

@@ -166,10 +166,10 @@ def _log_second_moment(t: Tensor) -> Tensor:
 
 
 def _weibull_shape(cov: Tensor) -> Tensor:
-    """Newton's method in ln t. The last step, taken at the root, carries the exact gradient."""
+    """Newton's method in ln t. Two last steps, at the root, carry the derivatives."""
     wanted = torch.log1p(cov**2).log()
     t = (cov.detach() / GUMBEL_STD).clamp(max=2.0)
-    for goal in [wanted.detach()] * _NEWTON_STEPS + [wanted]:
+    for goal in [wanted.detach()] * _NEWTON_STEPS + [wanted] * 2:
         value = _log_second_moment(t)
         slope = 2 * t * (torch.digamma(1 + 2 * t) - torch.digamma(1 + t)) / value
         t = t * torch.exp((goal - value.log()) / slope)

@@ -67,7 +67,7 @@ class Family(Marginal):
         raise NotImplementedError
 
     def _take_characteristic(self, given: dict[str, Any]) -> None:
-        """By Newton's method in the mean. The last step, at the root, carries the gradient."""
+        """By Newton's method in the mean. Two last steps, at the root, carry the derivatives."""
         family = type(self).__name__
         fractile = self.fractile = between(given.pop("fractile"), f"the fractile of {family}", 0, 1)
         checked = positive_tensor if self.has_positive_mean else finite_tensor
@@ -85,7 +85,9 @@ class Family(Marginal):
                 (slope,) = torch.autograd.grad(value.sum(), leaf, retain_graph=True)
             step = ((wanted - value) / slope).detach()
             if (slope > 0).all() and (step.abs() <= _PRECISION * (mean.abs() + self.std)).all():
-                quantile(mean + (wanted - quantile(mean)) / slope)
+                for _ in range(2):
+                    mean = mean + (wanted - quantile(mean)) / slope
+                quantile(mean)
                 return
             keeps_sign = self.has_positive_mean or "cov" in given
             mean = mean + (step.clamp(-mean.abs() / 2, mean.abs() * 0.9) if keeps_sign else step)

@@ -14,6 +14,11 @@ from torchrel.probability.special import log1mexp
 _GAUSS = ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15), 5 / 18))
 
 
+def _log_sum(cut: Tensor, log_tail: Tensor) -> Tensor:
+    """The second derivative of `torch.logaddexp` is NaN for terms that lie far apart."""
+    return torch.stack(torch.broadcast_tensors(cut.clamp(min=-1e300), log_tail)).logsumexp(0)
+
+
 @strict
 class Truncated(Marginal):
     """`marginal` given that it lies in [`low`, `high`]. Its parameters are those before the cut."""
@@ -58,8 +63,8 @@ class Truncated(Marginal):
         cut_below = self._base.tails(self._low)[0]
         cut_above = self._base.tails(self._high)[1]
         x = self._base.inverse_tails(
-            torch.logaddexp(cut_below.clamp(min=-1e300), log_p + self._log_mass),
-            torch.logaddexp(cut_above.clamp(min=-1e300), log_q + self._log_mass),
+            _log_sum(cut_below, log_p + self._log_mass),
+            _log_sum(cut_above, log_q + self._log_mass),
         )
         # Beside a cut that sum loses the small term, and the density is as good as constant.
         for end, tails, log_tail, sign in (

@@ -154,3 +154,38 @@ def test_msr_in_its_indices_and_loadings():
 
     at = START.new_tensor([1.5, 2.0, 0.6, 0.8])
     torch.testing.assert_close(hessian(pf, at), by_differences(pf, at), rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "problem_of",
+    [
+        lambda m, s: linear().replace(random={"S": tr.Weibull(mean=m, std=s)}),
+        lambda m, s: linear().replace(random={"S": tr.Frechet(mean=m, std=s)}),
+        lambda m, s: linear().replace(random={"S": tr.Gamma(mean=10, std=2)}),
+        lambda m, s: linear().replace(
+            random={"S": tr.Gumbel(characteristic=m, fractile=0.9, cov=s / 10)}
+        ),
+        lambda m, s: linear().replace(random={"S": tr.Truncated(tr.Normal(mean=m, std=s), low=7)}),
+        lambda m, s: curved(m, s).replace(dependence=tr.Nataf("S", "T", correlation=s / 4)),
+    ],
+)
+def test_through_parameters_that_are_solved_for(problem_of):
+    def beta(theta):
+        return form(problem_of)(theta).beta
+
+    torch.testing.assert_close(
+        hessian(beta, START), by_differences(beta, START, 1e-2), rtol=2e-3, atol=2e-4
+    )
+
+
+@pytest.mark.parametrize("method", ["conditional", "form"])
+def test_sufficiency_has_a_gradient_by_func_and_no_more(method):
+    def factor(d):
+        return tr.sufficiency(linear(), method, beta=2.0, design={"d": d}).factor
+
+    d = START[0]
+    torch.testing.assert_close(torch.func.grad(factor)(d), factor(d) / d)
+    with pytest.raises(tr.GradientError, match="no second derivative"):
+        hessian(factor, d)
+    with pytest.raises(tr.GradientError, match="no forward mode"):
+        torch.func.jacfwd(factor)(d)

@@ -307,16 +307,13 @@ class Integrand(Kernel):
             q = None if q is None else q.index_copy(0, rows, q.detach()[rows])
         values = self.goals.from_probabilities(p, q)
         margins = capacity.index_select(0, rows) - response.index_select(0, rows)
-        if not margins.requires_grad:
-            return values
-        modes, events = self._step(counted)(margins, weights, p)
-        return values + self.goals.joined(torch.zeros_like(p).index_copy(0, rows, modes), events)
+        return self._step(counted)(values, margins, weights) if margins.requires_grad else values
 
     def _indicators(self, margins: Tensor, weights: Tensor | None) -> Tensor:
-        values = self.goals.from_margins(margins.detach(), torch.float32)
         if not margins.requires_grad:
-            return values
-        return values + self.goals.joined(*self._step(range(len(margins)))(margins, weights))
+            return self.goals.from_margins(margins, torch.float32)
+        values = self.goals.from_margins(margins.detach())
+        return self._step(range(len(margins)))(values, margins, weights)
 
     def _step(self, counted: Sequence[int]) -> SmoothedStep:
         if self._smoothed_step is None:

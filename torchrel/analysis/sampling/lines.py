@@ -17,7 +17,7 @@ from torch import Tensor
 from torchrel.analysis.first_order.design_points import distinct
 from torchrel.analysis.first_order.form import require_smooth
 from torchrel.analysis.first_order.mirrors import mirror_starts
-from torchrel.analysis.first_order.search import Points, nearest_failure, started
+from torchrel.analysis.first_order.search import HORIZON, Points, nearest_failure, started
 from torchrel.analysis.first_order.surfaces import Surfaces, array, in_joint_space
 from torchrel.analysis.goals import Goals
 from torchrel.analysis.sampling.audit import Audit
@@ -265,7 +265,7 @@ class _Lines(Integrand):
 
     def _movement(self, own: Tensor, base: Tensor, c: Tensor, is_mode: Tensor) -> Tensor:
         """Zeros with the gradient -φ(c) dc, for the goals that the mode's failure decides."""
-        along = c.clone().requires_grad_()
+        along = c.clamp(-HORIZON, HORIZON).requires_grad_()  # where φ(c) is 0 in any case
         u = base + along[:, None] * self.planes.alpha[own]
         margins = self.instance.margins(u)
         g = torch.where(is_mode, margins, 0.0).sum(0)

@@ -31,7 +31,8 @@ from torchrel.probability.streams import REPLICATES
 
 _OWN_KEY = 7  # which no other use of a plan's key takes
 _MOST_DIFFERENCED = 100  # entries of a design, each of which takes the samples some six times more
-_SEARCH_SHARE = 0.25  # of the samples, to find failures; and as much for the first cells
+_SEARCH_SHARE = 0.25  # of the samples, for the first cells of the search for jumps
+_FINDING_SHARE = 0.1  # and to find the failures that it starts from
 _FEWEST_SEGMENTS = 8
 _PILOT = 8192  # samples, of which that share gives the most segments
 _UNSEEN_ERRORS = 5  # a region with so many standard errors of Pf is not missed
@@ -107,7 +108,7 @@ def _looked_into(instance: Instance, integrand: Integrand, tally: Tally | None) 
     segments = int(min(max(_SEARCH_SHARE * runs / CELLS, _FEWEST_SEGMENTS), MOST_SEGMENTS))
     if tally is not None:
         seen = tally.effective[integrand.goals.system].item()
-        wanted = min(segments, max(_SEARCH_SHARE * seen, ENOUGH))
+        wanted = min(segments, max(_FINDING_SHARE * seen, ENOUGH))
         count = min(REPLICATES * math.ceil(count * wanted / max(seen, 1) / REPLICATES), count)
     starts = typical(integrand.failures(count), segments)[:, : instance.inputs.dims]
     return roughness_of(instance, starts, (*integrand.plan.key, _OWN_KEY))

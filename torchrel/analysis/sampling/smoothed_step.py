@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrel.analysis.goals import Goals
-from torchrel.devices import may_inspect
+from torchrel.devices import may_inspect, sent
 from torchrel.model.diagram import Diagram
 from torchrel.model.events import Gate, at_least
 from torchrel.probability.special import TINY
@@ -26,7 +26,7 @@ _DISAGREES = 3.5  # standard errors, which chance gives to one comparison in 2,0
 
 
 class SmoothedStep:
-    """Zeros with the gradient that the goals get through the `counted` modes.
+    """Gives the goals the gradient that they get through the `counted` modes.
 
     The failure of such a mode is 0 or 1 at a sample. Each of the others has a probability there.
 
@@ -47,13 +47,9 @@ class SmoothedStep:
         self._widths: dict[int | None, Tensor] = {}
         """Of the modes, and of each event by its number. The first call sets them for all."""
 
-    def __call__(
-        self, margins: Tensor, weights: Tensor | None, p: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """For the counted modes and for the events, from those modes' margins [counted, n].
-
-        `p` [modes, n] holds the probabilities of the other modes, if there are any.
-        """
+    def __call__(self, values: Tensor, margins: Tensor, weights: Tensor | None) -> Tensor:
+        """The goals' unweighted `values` [goals, n], given the counted modes' margins."""
+        p = values[: self._goals.sum].detach()
         weights = torch.ones_like(margins[0]) if weights is None else weights
         chunks = max(self._planned / len(weights), 1)
         scaled = self._scaled(None, margins, weights, chunks)
@@ -61,8 +57,10 @@ class SmoothedStep:
         for number, boundary in enumerate(self._events):
             own, rises = boundary(scaled, p, self._tie)
             own = self._scaled(number, own.reshape(1, -1), (rises.abs() * weights).ravel(), chunks)
-            events.append((rises * _Slope.apply(own).reshape(rises.shape)).sum(0))
-        return _Slope.apply(scaled), torch.stack(events)
+            events += [own.reshape(rises.shape), rises]
+        rows = sent(torch.tensor(self._counted, device="cpu"), margins.device)
+        stepped: Tensor = _Slopes.apply(values, rows, scaled, *events)
+        return stepped
 
     def _scaled(self, of: int | None, margins: Tensor, weights: Tensor, chunks: float) -> Tensor:
         if of not in self._widths:
@@ -104,19 +102,18 @@ class _Boundary:
     def _is_counted(self, event: Gate | int) -> bool:
         return all(mode in self._row for mode in at_least(1, [event]).modes())
 
-    def __call__(self, margins: Tensor, p: Tensor | None, tie: float) -> tuple[Tensor, Tensor]:
+    def __call__(self, margins: Tensor, p: Tensor, tie: float) -> tuple[Tensor, Tensor]:
         """The parts' limit states in ascending order, and the rise at each; both [parts, n]."""
         if not self._parts:
             return margins[:1], torch.zeros_like(margins[:1])
         parts = torch.stack([part.margin(margins, tie) for part in self._parts])
         if self._rest is None:
             return parts, torch.ones_like(parts)
-        assert p is not None
         numbers = tuple(range(len(parts)))
         ordered = torch.stack([Gate(k + 1, numbers).margin(parts, tie) for k in numbers])
         have_failed = parts[:, None] <= ordered + tie
         states = torch.nn.functional.pad(have_failed.to(p), (0, 0, 1, 0))
-        others = p.detach()[:, None].expand(-1, states.shape[1], -1)
+        others = p[:, None].expand(-1, states.shape[1], -1)
         return ordered, self._rest.probability(torch.cat([others, states])).diff(dim=0)
 
 
@@ -176,16 +173,25 @@ def _kernel(t: Tensor) -> Tensor:
     return (3 * inside).sub_(2).mul_(inside).mul_(inside).mul_(105 / 64)
 
 
-class _Slope(torch.autograd.Function):
-    """Zeros with the slope of a smoothed step, which is far cheaper than the step itself."""
+class _Slopes(torch.autograd.Function):
+    """Only the slope of a smoothed step is ever used, and that is far cheaper than the step.
+
+    It takes the values, the counted modes' numbers and margins, and each event's margins and rises.
+    """
 
     @staticmethod
-    def forward(ctx: Any, scaled: Tensor) -> Tensor:
-        ctx.save_for_backward(scaled)
-        return scaled.new_zeros(()).expand_as(scaled)
+    def forward(ctx: Any, values: Tensor, *others: Tensor) -> Tensor:
+        ctx.save_for_backward(*others)
+        return values.view_as(values)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor | None:
-        if may_inspect(grad) and not grad.any():  # as of the modes, when an event's is asked for
-            return None
-        return _kernel(*ctx.saved_tensors).mul_(grad).neg_()
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        rows, margins, *events = ctx.saved_tensors
+        first_event = len(grad) - len(events) // 2
+        of_modes = None
+        if not may_inspect(grad) or grad[:first_event].any():
+            of_modes = _kernel(margins).mul_(grad[rows] + grad[first_event - 1]).neg_()
+        of_events: list[Tensor | None] = []
+        for own, rises, of_goal in zip(events[::2], events[1::2], grad[first_event:], strict=True):
+            of_events += [-of_goal * rises * _kernel(own), None]
+        return grad, None, of_modes, *of_events

@@ -93,6 +93,7 @@ class _LogTail(torch.autograd.Function):
         value = law.tail(upper, *arguments)
         ctx.law = law
         ctx.upper = upper
+        ctx.is_twice_differentiable = not any(shape.requires_grad for shape in arguments[1:])
         ctx.save_for_backward(value, *arguments)
         return value
 
