@@ -103,32 +103,32 @@ class Perturbed(Instance):
     def __init__(self, study: Study, design: dict[str, Tensor]) -> None:
         super().__init__(study, design)
         self.changes: dict[str, Change] = {}
-        plain = Instance(study, design)
-        self._fields = set(plain.inputs.fields)
-        self._shared: dict[object, Marginal] = {}
-        self._prefix = ""
-        _ = self.inputs
-        self._prefix = "capacity of "
-        _ = self.capacities
+        self._fields = set(Instance(study, design).inputs.fields)
+        self._owners: dict[object, str] = {}
+        self.warm()
 
     def _marginal(self, name: str | None, stated: StatedMarginal) -> Marginal:
+        return self._changed(str(name), super()._marginal(name, stated), name in self._fields)
+
+    def _capacity(self, name: str | None, stated: StatedMarginal) -> Marginal:
         marginal = super()._marginal(name, stated)
-        if not self._prefix:
-            return self._changed(str(name), marginal, is_field=name in self._fields)
         if not self.statement.separates:
             return marginal
         owner = self.statement.capacity[name][1] or name
-        if owner not in self._shared:
-            label = "capacity" if name is None else self._prefix + name
-            self._shared[owner] = self._changed(label, marginal, is_field=False)
-        return self._shared[owner]
+        label = self._owners.setdefault(
+            owner, "capacity" if name is None else f"capacity of {name}"
+        )
+        return self._changed(label, marginal, is_field=False)
 
     def _changed(self, label: str, marginal: Marginal, is_field: bool) -> Marginal:
         mean = centre(marginal, self.device).detach()
         std = marginal.std.detach().to(self.device)
-        shown = (mean.mean(), std.mean()) if is_field else (mean, std)
-        shift, stretch = (torch.zeros_like(shown[0]).requires_grad_() for _ in range(2))
-        self.changes[label] = Change(shift, stretch, *shown)
+        if label not in self.changes:
+            shown = (mean.mean(), std.mean()) if is_field else (mean, std)
+            leaves = [torch.zeros_like(shown[0]).requires_grad_() for _ in range(2)]
+            self.changes[label] = Change(leaves[0], leaves[1], *shown)
+        shift = self.changes[label].shift
+        stretch = self.changes[label].stretch
         if isinstance(marginal, Constant):
             return Constant(mean + shift)
         family = next((kind for kind in _INFLATABLE if type(marginal) is kind), None)

@@ -132,6 +132,9 @@ class Instance:
         with torch.set_grad_enabled(self._grad_enabled):
             return stated.to(self.device)
 
+    def _capacity(self, name: str | None, stated: StatedMarginal) -> Marginal:
+        return self._marginal(name, stated)
+
     @functools.cached_property
     def inputs(self) -> Inputs:
         marginals = {}
@@ -160,7 +163,7 @@ class Instance:
             if name not in given and None not in given:
                 raise InputError(f"the mode {name!r} has no capacity; add it to capacity")
         built = {
-            name: (self._marginal(name, stated), shared) for name, (stated, shared) in given.items()
+            name: (self._capacity(name, stated), shared) for name, (stated, shared) in given.items()
         }
         by_mode = {name: built.get(name) or built[None] for name in names}
         return Capacities(self.modes, by_mode, self.device)
@@ -170,7 +173,7 @@ class Instance:
         given = self.statement.capacity
         name, _, index = (label, "", "") if label in given else label.rpartition("[")
         key = name if name in given else None
-        marginal = self._marginal(key, given[key][0])
+        marginal = self._capacity(key, given[key][0])
         if not marginal.shape:
             return marginal, 0
         places = [int(place) for place in index[:-1].split(",")][-len(marginal.shape) :]

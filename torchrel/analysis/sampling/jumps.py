@@ -143,7 +143,7 @@ class _Segments:
 
 def _misfits(responses: Tensor) -> Tensor:
     """By how much each cell's change departs from a parabola through the changes of all."""
-    residuals: Tensor = responses.diff(dim=-1) @ _studentized().to(responses)
+    residuals = torch.diff(responses) @ _studentized().to(responses)
     return residuals.abs().nan_to_num(0.0)
 
 

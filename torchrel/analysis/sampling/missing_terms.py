@@ -242,5 +242,6 @@ def unless_rough(value: Tensor, integrand: Integrand, what: str) -> Tensor:
     reason = _NOT_FOLLOWED.format(what=what, remedy="use analyze, which can allow for it")
     is_drawn = not integrand.plan.conditional
     if instance.inputs.needs_score or (is_drawn and instance.capacities.needs_score):
-        return Refusal.apply(reason, value)
+        refusal: Tensor = Refusal.apply(reason, value)
+        return refusal
     return _checked_later(value, integrand, None, reason)

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchrel.analysis.first_order.surfaces import Array
 from torchrel.analysis.goals import Goals
 from torchrel.analysis.sampling.integrand import Integrand, Plan
+from torchrel.analysis.sampling.simulation import Simulation
 from torchrel.engine.instance import Instance
 from torchrel.errors import InputError
 from torchrel.optimization.derivatives import by_rows
@@ -144,22 +145,17 @@ class Ecard(AssessingStrategy):
 
     def _anchor(self, run: Run, z: Array, pf: Tensor, plan: Plan) -> Anchor:
         goals = run.goals
-        leaf = run.space.tensor(z).requires_grad_(self._corrects)
-        integrand = Integrand(run.instance(leaf), goals, plan)
         count = min(plan.rounds[-1], run.effort.slope_samples if self._corrects else _KEPT_SAMPLES)
-        wanted = [*range(len(goals.modes)), *sorted(filter(goals.is_event, goals.of_interest))]
-        responses = []
-        weights = []
-        slopes = leaf.new_zeros(len(goals), len(leaf))
-        for draw in integrand.draws(count):
-            values, response = integrand.values(draw)
-            slopes[wanted] += by_rows(values.sum(1)[wanted] / count, leaf)
-            responses.append(response.detach())
-            weights.append(torch.ones_like(response[0]) if draw.weights is None else draw.weights)
-        slopes[goals.sum] = slopes[: goals.sum].sum(0)
         with torch.no_grad():
-            instance = run.instance(z) if self._corrects else integrand.instance
+            instance = run.instance(z)
+            integrand = Integrand(instance, goals, plan)
+            draws = list(integrand.draws(count))
+            responses = [integrand.values(draw)[1] for draw in draws]
             nominal = instance.checked(instance.inputs.nominal(), 1)[:, 0]
+        weights = [
+            torch.ones_like(own[0]) if draw.weights is None else draw.weights
+            for draw, own in zip(draws, responses, strict=True)
+        ]
         return Anchor(
             z=z,
             instance=instance,
@@ -168,8 +164,20 @@ class Ecard(AssessingStrategy):
             responses=torch.cat(responses, 1),
             weights=torch.cat(weights) / count,
             nominal=nominal,
-            slopes=slopes,
+            slopes=_slopes(run, z, plan.replace(rounds=(count,))) if self._corrects else None,
         )
+
+
+def _slopes(run: Run, z: Array, plan: Plan) -> Tensor:
+    """Of every goal's probability on those samples, [goals, variables]; 0 for an idle event."""
+    goals = run.goals
+    leaf = run.space.tensor(z).requires_grad_()
+    wanted = [*range(len(goals.modes)), *sorted(filter(goals.is_event, goals.of_interest))]
+    simulation = Simulation.repeat(run.instance(leaf), goals.changed(with_gradient=wanted), plan)
+    slopes = leaf.new_zeros(len(goals), len(leaf))
+    slopes[wanted] = by_rows(simulation.final_tally().pf[wanted], leaf)
+    slopes[goals.sum] = slopes[: goals.sum].sum(0)
+    return slopes
 
 
 class EcardScale(Ecard):

@@ -26,6 +26,7 @@ _SLOPE_SAMPLES = 2**13
 _COARSE = 0.01  # a relative error for which that many samples do for the values too
 _LEAST_BETA = -6  # of a mode that all but surely fails
 _OWN_PRECISION = 1e-6  # of the cost, under an estimator whose smoothness is not known
+_POWERS = (4, 6, 10, 15, 25, 50, 100)  # from which two modes share 80% of their failures, to 99%
 STEPS_BEFORE_LIMITS = 6
 
 # How far a model is trusted, in the design's coordinates.
@@ -116,16 +117,37 @@ class Sampling(AssessingStrategy):
         if followed:
             slopes[followed] = by_rows(beta[followed], leaf)
 
+        powers = _powers_of_ties(goals, pf.detach())
+
         def model(instance: Instance, z: Tensor) -> Tensor:
-            moved_beta = (beta.detach() + slopes @ (z - centre))[:, None]
-            every = goals.from_probabilities(
-                normal_cdf(-moved_beta), normal_cdf(moved_beta), drawn=True
-            )
-            return slacks(goals, every[:, 0])
+            moved_beta = beta.detach() + slopes @ (z - centre)
+            p, q = normal_cdf(torch.stack([-moved_beta, moved_beta]))[..., None]
+            every = list(goals.from_probabilities(p, q, drawn=True)[:, 0])
+            for goal, power in powers.items():
+                every[goal] = _norm(p[list(goals.gate(goal).modes()), 0], power)
+            return slacks(goals, torch.stack(every))
 
         if not goals.has_event_of_interest:
             return Local(true.detach(), model)
-        return Local(true.detach(), matched(model, run, z, true.detach(), by_rows(true, leaf)))
+        # At a tie the event's own slope is that of whichever mode is ahead, so the model's is kept.
+        has_tie = run.study.tensor([[limit.goal in powers] for limit in goals.limits]).bool()
+        steered = torch.where(has_tie, by_rows(model(run.first, leaf), leaf), by_rows(true, leaf))
+        return Local(true.detach(), matched(model, run, z, true.detach(), steered))
+
+
+def _norm(p: Tensor, power: float) -> Tensor:
+    """(Σ pᵏ)^(1/k): the union of rare modes if they are independent at k = 1, and nested at ∞."""
+    return torch.exp((power * p.clamp(min=TINY).log()).logsumexp(0) / power)
+
+
+def _powers_of_ties(goals: Goals, pf: Tensor) -> dict[int, float]:
+    """For each union whose modes mostly fail together, the power at which their norm is its pf."""
+    powers = {}
+    for goal in filter(goals.is_event, goals.of_interest):
+        p = pf[list(goals.gate(goal).modes())]
+        if goals.gate(goal).is_union and _norm(p, _POWERS[0]) > pf[goal] * (1 + _COARSE / 10):
+            powers[goal] = next((k for k in _POWERS if _norm(p, k) <= pf[goal]), _POWERS[-1])
+    return powers
 
 
 def _followed(goals: Goals, tally: Tally) -> list[int]:
