@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,13 +75,18 @@ class GradientCheck(Printable, Storable):
                 number(r.autograd, 9),
                 number(r.differences, 9),
                 f"{r.error:.1e}",
+                f"{r.allowed:.1e}",
                 "" if r.error <= r.allowed else "DIFFERS",
             ]
             for r in self.rows
         ]
         verdict = "agree" if self.passed else "DISAGREE"
         return [
-            Table(("Pf of", "by", "autograd", "differences", "error", ""), rows, limit=len(rows)),
+            Table(
+                ("Pf of", "by", "autograd", "differences", "error", "allowed", ""),
+                rows,
+                limit=len(rows),
+            ),
             "\n".join(
                 [
                     (
@@ -187,6 +192,42 @@ def _about(pf: Tensor, replicates: Tensor | None) -> Tensor:
     return pf[..., None] + (replicates - replicates.mean(-1, keepdim=True))
 
 
+Places = list[tuple[Variation, Direction]]
+
+
+class _Gradients:
+    """Of each goal's probability, which comes with its replicates, in each direction."""
+
+    def __init__(
+        self,
+        leaves: dict[Variation, Tensor],
+        places: Places,
+        estimates: list[tuple[Tensor, Tensor | None]],
+    ) -> None:
+        self.places = places
+        self._leaves = leaves
+        self._estimates = estimates
+        self.slopes = functools.cache(lambda goal: self._along(estimates[goal][0]))
+        self.errors = functools.cache(self._errors)
+
+    def _along(self, value: Tensor) -> list[float]:
+        if not value.requires_grad:
+            return [0.0] * len(self.places)
+        leaves = list(self._leaves.values())
+        grads = torch.autograd.grad(value, leaves, retain_graph=True, materialize_grads=True)
+        by_variation = dict(zip(self._leaves, grads, strict=True))
+        return [(by_variation[varied] * way.change).sum().item() for varied, way in self.places]
+
+    def _errors(self, goal: int) -> list[float]:
+        replicates = self._estimates[goal][1]
+        if replicates is None:
+            return [0.0] * len(self.places)
+        each = torch.tensor(
+            [self._along(replicate) for replicate in replicates], dtype=torch.float64
+        )
+        return standard_error(each.T).tolist()
+
+
 class _Checker:
     def __init__(
         self,
@@ -289,25 +330,9 @@ class _Checker:
         if variations[0].is_design and len(self._goals.modes) > 1:
             goals += [self._goals.sum, *range(self._goals.sum)]
 
-        def slopes(value: Tensor) -> list[float]:
-            if not value.requires_grad:
-                return [0.0] * len(places)
-            grads = torch.autograd.grad(
-                value, list(leaves.values()), retain_graph=True, materialize_grads=True
-            )
-            by_variation = dict(zip(leaves, grads, strict=True))
-            return [(by_variation[own] * way.change).sum().item() for own, way in places]
-
-        @functools.cache
-        def errors(goal: int) -> list[float]:
-            replicates = estimates[goal]._replicates
-            each = [slopes(own) for own in (() if replicates is None else replicates)]
-            return standard_error(torch.tensor(each or [[0.0] * len(places)]).T).tolist()
-
-        def error_of(goal: int, place: int) -> float:
-            return errors(goal)[place]
-
-        autograd = {goal: slopes(estimates[goal].pf) for goal in goals}
+        gradients = _Gradients(leaves, places, [(e.pf, e._replicates) for e in estimates])
+        autograd = {goal: gradients.slopes(goal) for goal in goals}
+        sharper = self._sharper(leaves, places)
         trials = []
         for done, (variation, direction) in enumerate(places):
             self._report("differences", done, len(places))
@@ -324,18 +349,21 @@ class _Checker:
             least = max(_LEAST_SCALE * largest(goal), _NEGLIGIBLE * largest(goals[0]))
             for place, (_, direction) in enumerate(places):
                 compared = [
-                    self._compared(
-                        goal,
-                        direction,
-                        autograd[goal][place],
-                        functools.partial(error_of, goal, place),
-                        trial,
-                        least / direction.size,
-                    )
+                    self._compared(goal, place, found, trial, least / direction.size)
+                    for found in ([gradients, *sharper] if goal == goals[0] else [gradients])
                     for trial in trials[place]
                 ]
                 rows.append(next((row for row in compared if row.error > row.allowed), compared[0]))
         return rows
+
+    def _sharper(self, leaves: dict[Variation, Tensor], places: Places) -> list[_Gradients]:
+        """The same gradient on the differences' own samples, if those are more."""
+        if self._plan is None or self._plan is self.base._plan:
+            return []
+        problem, design = self._variations.changed(leaves)
+        instance = self._instance.study.of_variant(problem).at(design)
+        tally = Simulation.repeat(instance, self._goals, self._plan).final_tally()
+        return [_Gradients(leaves, places, list(zip(tally.pf, tally.replicates, strict=True)))]
 
     def _trials(self, variation: Variation, direction: Direction, result: Analysis) -> list[_Trial]:
         """That over a short step, if the estimate is smooth; and that over a wide one."""
@@ -377,19 +405,20 @@ class _Checker:
     def _compared(
         self,
         goal: int,
-        direction: Direction,
-        autograd: float,
-        stderr: Callable[[], float],
+        place: int,
+        gradients: _Gradients,
         trial: _Trial,
         least: float,
     ) -> Comparison:
         """The gradient's own `stderr` takes a pass over the samples, so it is the last resort."""
+        direction = gradients.places[place][1]
+        autograd = gradients.slopes(goal)[place]
         found = trial.differences.slope[goal].mean().item()
         scale = max(abs(autograd), abs(found), least, TINY)
         error = abs(autograd - found) / scale
         allowed = trial.tolerance + trial.allowance(goal) / scale
         if error > allowed and not trial.is_paired:
-            allowed = trial.tolerance + trial.allowance(goal, stderr()) / scale
+            allowed = trial.tolerance + trial.allowance(goal, gradients.errors(goal)[place]) / scale
         if trial.kink(goal) > _WIDE_TOLERANCE * scale and goal == self._goals.system:
             note = f"Pf has a kink in {direction.label}, as where modes tie."
             self.notes += [] if note in self.notes else [note]

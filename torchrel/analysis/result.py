@@ -42,7 +42,10 @@ class Estimate(Printable):
     _replicates: Tensor | None = None
 
     def gradient_stderr(self, tensor: Tensor) -> Tensor:
-        """The standard error of ∂pf/∂tensor, from the scatter of the independent replicates."""
+        """The standard error of ∂pf/∂tensor, from the scatter of the independent replicates.
+
+        They can agree by luck, so it is never a smaller share of the gradient than `stderr` is of pf.
+        """
         if self._replicates is None or not self._replicates.requires_grad or self.pf.dim():
             raise GradientError(
                 "gradient_stderr needs one sampled probability, of a design or parameter with "
@@ -59,7 +62,9 @@ class Estimate(Printable):
                     "very tensor that the design, a marginal or the model was given"
                 )
             grads.append(grad)
-        return torch.stack(grads).std(0) / math.sqrt(len(grads))
+        each = torch.stack(grads)
+        share = (self.stderr / self.pf.detach()).nan_to_num(0.0, 0.0).to(each)
+        return torch.maximum(each.std(0) / math.sqrt(len(grads)), share * each.mean(0).abs())
 
     def __getitem__(self, index: Any) -> "Estimate":
         replicates = None if self._replicates is None else self._replicates[index]

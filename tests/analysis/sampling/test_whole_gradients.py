@@ -113,6 +113,38 @@ def test_an_atom_near_the_limit_has_no_slope():
     assert_slope(found, d, -norm.pdf(0) / 2)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_deep_failures_do_not_widen_the_step_past_the_safe_side(seed):
+    """Just beyond its limit, the response grows twenty times as fast."""
+    problem = tr.Problem(
+        design={"w": tr.Design(1.0)},
+        random={"x": U},
+        response=lambda w, x: x / w + 19 * (x / w - 2.5).relu(),
+        capacity=2.4,
+    )
+    found = tr.analyze(problem, design={"w": (w := leaf(1.0))}, seed=seed, rel_error=0.003)
+    assert_slope(found, w, -2.4 * norm.pdf(2.4), precision=0.05)
+
+
+def test_the_least_of_two_margins_in_different_units():
+    limit = leaf(0.0)
+    problem = tr.Problem(
+        design={"a": tr.Design(2.5), "b": tr.Design(2.5)},
+        random={"x": U, "y": U},
+        response=lambda a, b, x, y: torch.maximum(1e4 * (x - a), y - b),
+        capacity=limit,
+    )
+    found = tr.analyze(problem, design={"a": (a := leaf(2.5)), "b": (b := leaf(2.5))})
+    for tensor in (a, b):
+        assert_slope(found, tensor, -norm.pdf(2.5) * norm.cdf(2.5))
+    with pytest.raises(tr.GradientError, match="a mode of its own"):
+        torch.autograd.grad(found.pf, limit)
+    with pytest.raises(tr.GradientError, match="no second derivative"):
+        torch.autograd.functional.hessian(
+            lambda a: tr.analyze(problem.replace(capacity=0), design={"a": a}).pf, leaf(2.5)
+        )
+
+
 def stepped_pf(mean=0.1, place=2.0, scale=1.0):
     def integrand(x):
         return norm.pdf(x - mean) * norm.cdf(scale * (x + 3 * (x > place)), 5, 0.7)
@@ -258,7 +290,8 @@ def test_optimize_copes_with_a_jump_that_moves(method):
 
     limits = {"bounds": [(2, 4), (0.5, 2)], "constraints": {"type": "ineq", "fun": slack}}
     least = optimize.minimize(lambda z: cost(*z), [2.7, 1.0], **limits).fun
-    best = tr.optimize(stepped(**MOVING, cost=cost, targets=tr.Target(pf=0.005)), method)
+    problem = stepped(**MOVING, cost=cost, targets=tr.Target(pf=0.005))
+    best = tr.optimize(problem, method, start={"place": 3.3})
     assert best.success and best.cost == pytest.approx(least, rel=0.01)
 
 

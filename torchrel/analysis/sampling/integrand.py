@@ -33,6 +33,8 @@ _CPU_VALUES = 2**21  # in a chunk's arrays, which then stay near the processor
 _GPU_VALUES = 2**26  # enough to keep a GPU busy
 _SMALLEST_CHUNK = 256  # below which the cost of each call outweighs the arithmetic
 _MOST_VALUES = 2**22  # unless a mesh makes the arithmetic that long, and memory short
+_STALE = 16  # times the samples, for which a step would be little over half as wide
+_MANY_FAILURES = 5000  # from which its bias at a kinked density could pass the standard error
 _LEAST_WIDTH = 16  # values in a sample, since even a short formula has its temporaries
 
 
@@ -120,6 +122,14 @@ class Integrand(Kernel):
         self.plan = self.plan.replace(roughness=roughness)
         if roughness.narrow and self.plan.conditional:
             self._smoothed_step = None
+
+    def narrows_step(self, failures: float) -> bool:
+        """For the chunks to come, if a run has gone far past what the step was fitted for."""
+        step = self._smoothed_step
+        if step is None or self.planned < _STALE * step.planned or failures < _MANY_FAILURES:
+            return False
+        self._smoothed_step = None
+        return True
 
     @property
     def chunk_size(self) -> int:

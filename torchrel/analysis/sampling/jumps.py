@@ -30,6 +30,7 @@ _KEPT = 0.7  # the correlation of a segment's ends, which puts them about a devi
 _SMALLEST = 1e-4  # of a mode's scatter; an iterative solver's own steps are smaller
 _SMALLEST_ROUGH = 1e-2  # likewise for single precision, and for an outside program's printed digits
 _NUDGE = 1e-2  # of a design: over a hundred of the last cells, if the jump moves as the inputs do
+_UNEVEN = 100  # times the slope at other crossings; the angles of the segments give up to 10
 _NARROW = 0.005  # of a response's scatter: a capacity within whose range only dozens of samples lie
 
 
@@ -39,6 +40,8 @@ class Roughness:
     """Whether a response jumps as the inputs change."""
     moves: bool = False
     """Whether the design can move such a jump among the inputs that are held still."""
+    is_uneven: bool = False
+    """Whether a margin is so much steeper at some parts of its limit that no smoothed step suits."""
     narrow: tuple[int, ...] = ()
     """The modes whose random capacity is as good as a number beside their response's scatter."""
 
@@ -63,13 +66,15 @@ def typical(samples: Iterable[tuple[Tensor, Tensor]], count: int) -> Tensor:
 
 @torch.no_grad()
 def roughness_of(instance: Instance, starts: Tensor, key: Key) -> Roughness:
-    """Near the points `starts` [n, the inputs' dims] of standard normal space."""
-    segments = _Segments.leaving(instance, starts, key)
+    """Near the points `starts` of standard normal space, with the capacities if they are drawn."""
+    segments = _Segments.leaving(instance, starts[:, : instance.inputs.dims], key)
     responses = segments.responses(instance)
     scatter = (responses[..., -1] - responses[..., 0]).square().nanmean(1).sqrt()
     narrow = _narrow_modes(instance, scatter)
-    if _saturates_at_limit(instance, responses[..., 0], scatter):
+    margins = _counted_margins(instance, starts, responses)
+    if _saturates_at_limit(instance, margins[..., 0], scatter):
         return Roughness(jumps=True, moves=True, narrow=narrow)
+    continuous = Roughness(is_uneven=_is_uneven(margins), narrow=narrow)
 
     least = _SMALLEST_ROUGH if instance.is_rough else _SMALLEST
     # A mode that only a few segments change has a small scatter, but never one of rounding alone.
@@ -82,11 +87,11 @@ def roughness_of(instance: Instance, starts: Tensor, key: Key) -> Roughness:
         sizes = [size[is_open] for size in (*sizes, misfit)]
         segments = segments.cell(cell).chosen(is_open)
         if not is_open.any():
-            return Roughness(narrow=narrow)
+            return continuous
     # Over two levels, a kink's misfit falls 64 times, and that of a square root's cusp 8 times.
     is_jump = sizes[-1] > sizes[-3] / 2
     if not is_jump.any():
-        return Roughness(narrow=narrow)
+        return continuous
     moves = _moves_with_design(instance, segments.chosen(is_jump), scale)
     return Roughness(jumps=True, moves=moves, narrow=narrow)
 
@@ -186,8 +191,25 @@ def _narrow_modes(instance: Instance, scatter: Tensor) -> tuple[int, ...]:
     return tuple(mode for mode, own in enumerate(capacities.smooth) if own and is_narrow[mode])
 
 
-def _saturates_at_limit(instance: Instance, responses: Tensor, scatter: Tensor) -> bool:
+def _counted_margins(instance: Instance, starts: Tensor, responses: Tensor) -> Tensor:
+    """Along each segment, at its start's capacities; NaN for a mode whose own is integrated."""
+    capacities = instance.capacities
+    if starts.shape[1] > instance.inputs.dims:
+        drawn = capacities.from_normal(capacities.by_mode(starts[:, instance.inputs.dims :]))
+        return drawn[..., None] - responses
+    is_smooth = instance.study.tensor(capacities.smooth).bool()
+    return capacities.nominal().masked_fill(is_smooth, torch.nan)[:, None, None] - responses
+
+
+def _saturates_at_limit(instance: Instance, margins: Tensor, scatter: Tensor) -> bool:
     """Whether failures lie exactly on a limit, as with max(g, 0). They have no slope to tell."""
-    inputs = instance.inputs.marginals.values()
-    is_on_limit = (responses == instance.capacities.nominal()[:, None]).any(1) & (scatter > 0)
-    return any(own.is_continuous for own in inputs) and bool(is_on_limit.any())
+    has_density = any(marginal.is_continuous for marginal in instance.inputs.marginals.values())
+    return has_density and bool(((margins == 0).any(1) & (scatter > 0)).any())
+
+
+def _is_uneven(margins: Tensor) -> bool:
+    """As is the least of two margins in different units. One steep crossing may be a corner's."""
+    crosses = margins[..., 1:] * margins[..., :-1] < 0
+    changes = torch.where(crosses, torch.diff(margins).abs(), torch.nan).flatten(1)
+    steep = changes > _UNEVEN * changes.nanquantile(0.1, dim=1, keepdim=True)
+    return bool((steep.sum(1) > 1).any())

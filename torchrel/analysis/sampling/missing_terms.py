@@ -24,6 +24,7 @@ from torchrel.analysis.sampling.jumps import (
 from torchrel.analysis.sampling.tally import ENOUGH, Tally
 from torchrel.engine.accumulate import Accumulator, Chunk, ChunkSums, Kernel
 from torchrel.engine.instance import Instance
+from torchrel.engine.transforms.guards import USE_DIFFERENCES, first_order_only
 from torchrel.engine.upstream import Refusal, UpstreamFinder
 from torchrel.errors import GradientError
 from torchrel.model.counts import AllowanceSpentError
@@ -42,10 +43,17 @@ _NO_SCORE = (
     _JUMPS + "so Pf has no gradient in a tensor that the model closes over, or that moves a field "
     "or the end of an input's range; make that tensor a design variable, or smooth the jump"
 )
-_TOO_MANY = (
-    _JUMPS + f"and the design moves the jump, which takes differences in over {_MOST_DIFFERENCED} "
-    "entries; ask for the gradient in fewer variables, or smooth the jump"
+_UNEVEN = (
+    "a mode's margin is far steeper at some parts of its limit than at others, as is the least of "
+    "several in different units; return each as a mode of its own, or make that tensor a design "
+    "variable"
 )
+_TOO_MANY = (
+    "the design moves a jump in the model's response, or a margin joins several of different units, "
+    f"and that takes differences in over {_MOST_DIFFERENCED} entries; ask for the gradient in fewer "
+    "variables, smooth the jump, or return each margin as a mode of its own"
+)
+_FIRST_ORDER = f"a sampled probability has no second derivative; {USE_DIFFERENCES}"
 _NOT_FOLLOWED = (
     "the model's response jumps, or a marginal's values do, or a capacity has next to no scatter, "
     "and the gradient of {what} would leave that out; {remedy}"
@@ -78,6 +86,8 @@ def completed(
 
     reason = None
     roughness = integrand.roughness
+    if not integrand.follows_jumps:  # nor does it smooth a step
+        roughness = Roughness(jumps=roughness.jumps)
     if roughness.jumps and not integrand.follows_jumps:
         reason = _NOT_BY_LINES
     elif _is_moved_by_design(instance, roughness) and _entries(instance) > _MOST_DIFFERENCED:
@@ -88,7 +98,9 @@ def completed(
             integrand.instance = instance.detached()
             integrand.instance.warm()
             tally = summed_again().plus(terms)
-        elif roughness != before and integrand.plan.conditional:
+        elif (roughness != before and integrand.plan.conditional) or (
+            refuses and integrand.narrows_step(tally.effective[integrand.goals.system].item())
+        ):
             tally = summed_again()
     except AllowanceSpentError:
         reason = _NO_ROOM
@@ -110,7 +122,7 @@ def _looked_into(instance: Instance, integrand: Integrand, tally: Tally | None) 
         seen = tally.effective[integrand.goals.system].item()
         wanted = min(segments, max(_FINDING_SHARE * seen, ENOUGH))
         count = min(REPLICATES * math.ceil(count * wanted / max(seen, 1) / REPLICATES), count)
-    starts = typical(integrand.failures(count), segments)[:, : instance.inputs.dims]
+    starts = typical(integrand.failures(count), segments)
     return roughness_of(instance, starts, (*integrand.plan.key, _OWN_KEY))
 
 
@@ -121,7 +133,7 @@ def _entries(instance: Instance) -> int:
 def _is_moved_by_design(instance: Instance, roughness: Roughness) -> bool:
     """A jump moves among the samples too if the design moves an input that has no score."""
     if not (roughness.jumps and instance.has_gradient):
-        return False
+        return roughness.is_uneven and instance.has_gradient
     return roughness.moves or any(x.requires_grad for x in _held_still(instance).values())
 
 
@@ -173,7 +185,7 @@ def _by_differences(
                 for entry, steps in enumerate(first_steps(value, variable.high - variable.low)[1])
             ]
         terms = terms + torch.stack(slopes, -1) @ (value - value.detach()).reshape(-1)
-    return terms
+    return first_order_only(terms, _FIRST_ORDER)
 
 
 def _outside_design(instance: Instance) -> list[Tensor]:
@@ -186,12 +198,23 @@ def _outside_design(instance: Instance) -> list[Tensor]:
     return finder.found(response)
 
 
+def _moving_limits(integrand: Integrand) -> list[Tensor]:
+    """The tensors besides the design that act through a smoothed step."""
+    capacities = integrand.instance.detached().capacities
+    is_drawn = not integrand.plan.conditional
+    counted = [m for m in capacities.marginals.values() if is_drawn or not m.is_continuous]
+    values = [marginal.mean for marginal in counted if not marginal.has_jumps]
+    return [*_outside_design(integrand.instance), *(v for v in values if v.requires_grad)]
+
+
 def _refusals(integrand: Integrand, tally: Tally) -> list[Tensor]:
     """Zeros that raise if a gradient is asked for that would be wrong."""
     instance = integrand.instance
     found = []
     if integrand.roughness.jumps and (outside := _outside_design(instance)):
         found.append(Refusal.apply(_NO_SCORE, *outside))
+    if integrand.roughness.is_uneven and integrand.follows_jumps:
+        found += [Refusal.apply(_UNEVEN, tensor) for tensor in _moving_limits(integrand)]
 
     # A rare alternative could hide among what the samples have missed.
     system = integrand.goals.system
@@ -219,7 +242,7 @@ def _checked_later(value: Tensor, integrand: Integrand, tally: Tally | None, rea
             if integrand.plan.conditional and roughness.narrow:
                 return True
             if not roughness.jumps:
-                return False
+                return roughness.is_uneven
             is_scored = tally is not None and not integrand.plan.conditional
             is_unscored = instance.inputs.needs_gradient and not is_scored
             is_moved = _is_moved_by_design(instance, roughness)

@@ -42,7 +42,7 @@ class SmoothedStep:
         self._goals = goals
         self._counted = list(counted)
         self._tie = tie
-        self._planned = planned
+        self.planned = planned
         self._events = [_Boundary(gate, self._counted, groups) for gate in goals.gates]
         self._widths: dict[int | None, Tensor] = {}
         """Of the modes, and of each event by its number. The first call sets them for all."""
@@ -51,7 +51,7 @@ class SmoothedStep:
         """The goals' unweighted `values` [goals, n], given the counted modes' margins."""
         p = values[: self._goals.sum].detach()
         weights = torch.ones_like(margins[0]) if weights is None else weights
-        chunks = max(self._planned / len(weights), 1)
+        chunks = max(self.planned / len(weights), 1)
         scaled = self._scaled(None, margins, weights, chunks)
         events = []
         for number, boundary in enumerate(self._events):
@@ -120,9 +120,10 @@ class _Boundary:
 def _fitted_widths(margins: Tensor, weights: Tensor, chunks: float) -> Tensor:
     """For each row of weighted margins, a fraction of the distance over which its density changes.
 
-    That distance is the median depth of the samples on the rarer side of the limit. The fraction
-    falls as n^(-1/5) with the failures of so many `chunks`. That is faster than a smooth density
-    needs, since the bias must stay under the standard error where the density has a kink.
+    That distance is the median depth of the samples on the rarer side of the limit, or the depth
+    over which the other side holds as much as all of those; in an exponential tail the two agree.
+    The fraction falls as n^(-1/5) with the failures of so many `chunks`. That is faster than a
+    smooth density needs, since the bias must stay under the standard error at a kink in it.
     """
     weights = weights.expand_as(margins)
     failed = margins <= 0
@@ -139,16 +140,16 @@ def _fitted_widths(margins: Tensor, weights: Tensor, chunks: float) -> Tensor:
     weights = weights.gather(1, order)
     weights = weights / weights.amax(1, keepdim=True).clamp(min=TINY)
     rarer = weights * on_rarer_side.gather(1, order)
-    cumulative = rarer.cumsum(1)
-    total = cumulative[:, -1:]
-    median = depth.gather(1, (cumulative < total / 2).sum(1, keepdim=True))
+    total = rarer.sum(1, keepdim=True)
+    is_within = (rarer.cumsum(1) < total / 2) & ((weights - rarer).cumsum(1) < total)
+    distance = depth.gather(1, is_within.sum(1, keepdim=True).clamp(max=count - 1))
     seen = total**2 / rarer.square().sum(1, keepdim=True).clamp(min=TINY)
 
     # With no failure seen, the spacing of the nearest samples gives the scale of the tail.
     spacing = depth[:, min(_NEAREST, count) - 1, None] - depth[:, :1]
-    median = torch.where(seen > _FEWEST, median, spacing * math.log(2) / math.log(_NEAREST))
+    distance = torch.where(seen > _FEWEST, distance, spacing * math.log(2) / math.log(_NEAREST))
     share = (_SILVERMAN * (chunks * seen) ** (-1 / 5)).clamp(max=_WIDEST)
-    width = (share * median).nan_to_num(1 / TINY, 1 / TINY)
+    width = (share * distance).nan_to_num(1 / TINY, 1 / TINY)
     return _narrowed(width.clamp(TINY, 1 / TINY), depth, weights)
 
 
