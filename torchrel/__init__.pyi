@@ -50,7 +50,7 @@ from .optimization.drivers.mma import MMA as MMA
 from .optimization.drivers.slsqp import SLSQP as SLSQP
 from .optimization.result import Optimum as Optimum
 from .optimization.result import load as load
-from .optimization.strategies.corrected.strategy import SoraCorrected as SoraCorrected
+from .optimization.strategies.defaults import SoraCorrected as SoraCorrected
 from .optimization.strategies.deterministic import Deterministic as Deterministic
 from .optimization.strategies.ecard import Ecard as Ecard
 from .optimization.strategies.ecard import EcardCharacteristic as EcardCharacteristic

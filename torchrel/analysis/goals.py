@@ -71,6 +71,8 @@ class Goals:
         """Whether sampling is to go on until every target has a verdict."""
         self.with_gradient = [self.system]
         """The goals whose gradients are sure to be wanted."""
+        self.reads_curves = False
+        """Whether a cost or a constraint needs the system's probability over time."""
         self.refuses = True
         """Whether a gradient that lacks a term raises. To guide a search, such a one will do."""
 
@@ -82,16 +84,6 @@ class Goals:
             raise InputError("a target on the worst year needs pf= or beta=")
         years = max(service.span / 2, 1.0)  # as if the rate grew evenly from nothing
         return [Limit("worst year", self.system, min(years * pf, _MOST_IN_A_LIFE), pf)]
-
-    def with_years(self, years: float) -> "Goals":
-        """With the span's probability taken as that many times the worst year's rate."""
-        limits = [
-            own
-            if own.yearly is None
-            else dataclasses.replace(own, pf=min(years * own.yearly, _MOST_IN_A_LIFE))
-            for own in self.limits
-        ]
-        return self.changed(limits=limits)
 
     def _numbers_of(self, on: str | Event) -> list[tuple[str, int]]:
         if isinstance(on, Event):

@@ -18,8 +18,8 @@ from torchrel.model.counts import Counts
 from torchrel.probability.fits.fitting import beyond_data
 from torchrel.settings import Settings, changed_fields, fields_of
 
-_MISSED_ERRORS = 3
-_MISSED_SHARE = 0.01
+MISSED_ERRORS = 3
+MISSED_SHARE = 0.01
 """A target is missed beyond that many standard errors above it, or this share if that is more."""
 
 _MET_SHARE = 0.05
@@ -43,7 +43,7 @@ def judge(limit: Limit, found: Findings) -> Verdict:
     stderr = found.stderr[limit.goal].item()
     low, high = found.interval[limit.goal].tolist()
     if found.resolved[limit.goal]:
-        is_missed = pf > limit.pf + max(_MISSED_ERRORS * stderr, _MISSED_SHARE * limit.pf)
+        is_missed = pf > limit.pf + max(MISSED_ERRORS * stderr, MISSED_SHARE * limit.pf)
     else:
         is_missed = low > limit.pf
     met: bool | None = None

@@ -308,6 +308,10 @@ class Instance:
         other._outcome = outcome
         return other
 
+    def with_outcome_held(self) -> "Instance":
+        """With an outcome that has no gradient."""
+        return self.with_outcome(self._outcome.detached()) if self.asks_for_outcome else self
+
     def _of_design(self, function: NamedFunction) -> dict[str, Tensor]:
         more = {"outcome": self._outcome} if self._asks_for_outcome(function) else {}
         return named_tensors(self.call(function, **more), function.role, function.role, self.device)
@@ -327,3 +331,7 @@ class Instance:
     def constraints(self) -> dict[str, Tensor]:
         function = self.statement.constraints
         return {} if function is None else self._of_design(function)
+
+    def flat_constraints(self) -> Tensor:
+        parts = [part.reshape(-1) for part in self.constraints().values()]
+        return torch.cat([self.study.tensor([]), *parts])

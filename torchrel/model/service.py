@@ -37,6 +37,12 @@ class Service:
     def span(self) -> float:
         return (self.ends[-1] - self.ends[0]).item()
 
+    @property
+    def even_curves(self) -> Tensor:
+        """For failures that are spread evenly: the share by each end, and then in each year."""
+        shares = (self.ends - self.ends[0] + 1) / (self.span + 1)
+        return torch.cat([shares, torch.full_like(shares[1:], 1 / (self.span + 1))])
+
     def varies(self, output: Tensor, samples: int) -> bool:
         """Whether its last axis is the times. An output with none holds for the whole life."""
         is_sample_axis = output.dim() == 1 and len(output) == samples

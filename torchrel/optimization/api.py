@@ -14,15 +14,18 @@ from torchrel.engine.study import Study
 from torchrel.errors import ConvergenceError, InputError, Interrupted
 from torchrel.files.storage import FilePath
 from torchrel.model.problem import Problem
-from torchrel.optimization.checkpoint import Checkpoint
+from torchrel.optimization.checkpoints.file import Checkpoint
 from torchrel.optimization.conclusion import Checks, finished, unfinished
 from torchrel.optimization.feasibility import search_for_feasible
 from torchrel.optimization.result import Optimum
 from torchrel.optimization.run import Run, Strategy, StuckError
 from torchrel.optimization.stages import search
-from torchrel.optimization.strategies.active import ActiveStrategy
-from torchrel.optimization.strategies.auto import AutoStrategy
-from torchrel.optimization.strategies.corrected.strategy import SoraCorrected
+from torchrel.optimization.strategies.defaults import (
+    ActiveStrategy,
+    AutoStrategy,
+    SingleLoopCorrected,
+    SoraCorrected,
+)
 from torchrel.optimization.strategies.deterministic import (
     Deterministic,
 )
@@ -33,7 +36,6 @@ from torchrel.optimization.strategies.ecard import (
     EcardScale,
 )
 from torchrel.optimization.strategies.esd import Esd
-from torchrel.optimization.strategies.layout.strategy import SingleLoopCorrected
 from torchrel.optimization.strategies.performance import Pma, SingleLoop, Sora
 from torchrel.optimization.strategies.psf import Psf
 from torchrel.optimization.strategies.ria import Ria
@@ -103,18 +105,18 @@ def optimize(
                 run.resume(stored)
             run.keep = file.save
         strategy = asked.suited_to(run)
-        if run.first.asks_for_outcome and not strategy.takes_outcome:
+        if run.first.asks_for_outcome and not strategy.is_corrected:
             raise InputError(
                 f"method {strategy.name!r} cannot give a cost or constraints their outcome; use "
                 "method 'auto'"
             )
         try:
-            z = _search_or_explain(run, asked, strategy)
+            run.assessor = strategy.assessor(run)
+            with run.assessor.in_use():
+                z = _search_or_explain(run, asked, strategy)
             checks = None
             if check:
-                checks = (
-                    Checks.default(run, strategy) if checker is None else Checks.by(checker, run)
-                )
+                checks = Checks.default(run) if checker is None else Checks.by(checker, run)
             return finished(run, asked, strategy, z, checks)
         except ConvergenceError as error:
             error.partial = unfinished(run, asked, strategy, str(error))
@@ -129,7 +131,7 @@ def _search_or_explain(run: Run, asked: Strategy, strategy: Strategy) -> Array:
         return search(run, strategy)
     except StuckError as stuck:
         found = search_for_feasible(run, strategy, stuck)
-    if found.optimum is None or not asked.is_automatic:
+    if found.optimum is None or not (asked.is_automatic or isinstance(asked, ActiveStrategy)):
         raise ConvergenceError(found.message) from None
     run.note("The search was stuck, so corrected SORA went on from another start.")
     return found.optimum

@@ -11,23 +11,19 @@ from torchrel.analysis.auto import Auto
 from torchrel.analysis.estimator import Estimator, findings_of
 from torchrel.analysis.first_order.surfaces import Array
 from torchrel.analysis.life import life_of
+from torchrel.analysis.outcome import Sampled
 from torchrel.analysis.result import Analysis
 from torchrel.analysis.sampling.simulation import DEFAULT_ERROR
 from torchrel.analysis.verdicts import assemble, run_notes, settings_of
 from torchrel.engine.effort import DEAR
-from torchrel.engine.instance import Instance
 from torchrel.model.catalogue import Catalogue
-from torchrel.model.modes import entry_labels
-from torchrel.optimization.derivatives import by_rows
-from torchrel.optimization.pricing import Price, price_of
-from torchrel.optimization.result import BROKEN, NONE_ACTIVE, Baseline, Optimum
+from torchrel.optimization.assessor import FINEST, fine_budget, fine_error, moment_samples
+from torchrel.optimization.result import NONE_ACTIVE, Baseline, Optimum
 from torchrel.optimization.run import Run, Strategy
-from torchrel.optimization.strategies.assessor import FINEST, fine_budget, fine_error
+from torchrel.optimization.verdict import Price, price_of, verdict
 
 _DEAR_CHECK = Auto(rel_error=0.04, max_evaluations=DEAR.check_budget)
 _INACTIVE = 0.5  # of its target; an active probability is within a few percent of it
-_ROUNDING = 2e-3  # a step in the design's coordinates: twice the roughest driver's tolerance
-_NAMED = 6  # broken constraints
 
 
 @dataclass(frozen=True)
@@ -37,9 +33,9 @@ class Checks:
     """Of the safety-factor design, on which no verdict rests."""
 
     @staticmethod
-    def default(run: Run, strategy: Strategy) -> "Checks":
-        if own := strategy.default_check(run):
-            return Checks(own, None)
+    def default(run: Run) -> "Checks":
+        if suited := run.assessor.default_check():
+            return Checks(suited, None)
         if not run.effort.explores:
             return Checks(_DEAR_CHECK, None)
         budget = fine_budget(run.first)
@@ -60,34 +56,33 @@ def finished(
     state = run.state
     state.z = z
     design = run.space.design(run.space.tensor(z))
-    check, price = _checked(run, None if checks is None else checks.optimum, z, decides=True)
+    check, price, outcome = _checked(
+        run, None if checks is None else checks.optimum, z, decides=True
+    )
     state.cost = price.cost
     baseline = None
     if state.baseline is not None:
         before, earlier = check, price
         if not np.array_equal(state.baseline, z):
             estimator = None if checks is None else checks.baseline
-            before, earlier = _checked(run, estimator, state.baseline, decides=False)
+            before, earlier, _ = _checked(run, estimator, state.baseline, decides=False)
         values = run.space.design(run.space.tensor(state.baseline))
         baseline = Baseline(design=values, cost=earlier.cost, check=before)
 
-    remarks = [strategy.caveat] if strategy.caveat else []
-    broken = _broken_constraints(run, z)
-    if broken:
-        remarks.append(f"{BROKEN}: {', '.join(broken[:_NAMED])}.")
-    is_set_by_targets = strategy.needs_targets and not (strategy.takes_outcome or run.space.options)
+    success, faults = verdict(run, z, check, outcome)
+    remarks = [strategy.caveat, *faults] if strategy.caveat else faults
+    is_set_by_targets = strategy.needs_targets and not (outcome or run.space.options)
     if is_set_by_targets and _is_none_active(run, check):
         remarks.append(
             f"{NONE_ACTIVE}: the bounds or the constraints alone set this design. If that is a "
             "surprise, check the model's signs and units; a mode fails where its response reaches "
             "its capacity, or where g is at most 0."
         )
-    is_missed = check is not None and check.met is False
     return Optimum(
         **_account(run, asked, strategy, remarks),
         design=design,
         converged=True,
-        success=not broken and not is_missed,
+        success=success,
         check=check,
         baseline=baseline,
         rows=_chosen_rows(run, design),
@@ -110,7 +105,7 @@ def unfinished(run: Run, asked: Strategy, strategy: Strategy, reason: str) -> Op
 
 
 def _account(run: Run, asked: Strategy, strategy: Strategy, remarks: list[str]) -> dict[str, Any]:
-    study = run.study
+    study = run.true_study
     return {
         "problem": study.problem.name,
         "method": strategy.name,
@@ -126,24 +121,29 @@ def _account(run: Run, asked: Strategy, strategy: Strategy, remarks: list[str]) 
     }
 
 
-def _afresh(run: Run, z: Tensor) -> Instance:
-    """The problem at z, on an account apart from the search's."""
-    return Instance(run.study.with_fresh_counts(), run.space.design(z))
-
-
 @torch.no_grad()
 def _checked(
     run: Run, estimator: Estimator | None, z: Array, decides: bool
-) -> tuple[Analysis | None, Price]:
-    """An analysis with other random numbers than the search's, and the cost by that."""
-    if estimator is None:
-        return None, price_of(_afresh(run, run.space.tensor(z)), run.goals, None)
-    instance = _afresh(run, run.space.tensor(z))
+) -> tuple[Analysis | None, Price, Sampled | None]:
+    """An analysis with other random numbers than the search's, and the cost and outcome by that.
+
+    An outcome is sampled even with no estimator, since a design has no cost without it.
+    """
+    instance = run.afresh(run.space.tensor(z))
+    if estimator is None and not instance.asks_for_outcome:
+        return None, price_of(instance, None), None
+    method = estimator or Checks.default(run).optimum
     goals = run.goals.changed(with_system=True, decides=decides)
-    found = findings_of(estimator, instance, goals, (run.study.seed, 1))
+    found = findings_of(method, instance, goals, (run.study.seed, 1))
     life = life_of(instance, goals, found, 2 * FINEST)
-    analysis = assemble(instance, goals, found, settings_of(estimator, run.study), life)
-    return analysis, price_of(_afresh(run, run.space.tensor(z)), goals, found)
+    analysis = assemble(instance, goals, found, settings_of(method, run.study), life)
+    instance = run.afresh(run.space.tensor(z))
+    outcome = None
+    if instance.asks_for_outcome:
+        sampled = run.assessor.standing_in(instance)
+        key = (run.study.seed, 1, 5)
+        outcome = Sampled(sampled, goals, found, life, moment_samples(sampled), key)
+    return analysis if estimator else None, price_of(instance, outcome), outcome
 
 
 def _chosen_rows(run: Run, design: dict[str, Tensor]) -> dict[str, Any]:
@@ -160,20 +160,5 @@ def _is_none_active(run: Run, check: Analysis | None) -> bool:
     if check is None:
         ratios = list(run.ratios().values())
     else:
-        ratios = [verdict.pf / verdict.target for verdict in check.targets]
+        ratios = [judged.pf / judged.target for judged in check.targets]
     return bool(ratios) and max(ratios) < _INACTIVE
-
-
-def _broken_constraints(run: Run, z: Array) -> list[str]:
-    """The problem's own constraints that z breaks by more than a small step could mend."""
-    if run.study.statement.constraints is None:
-        return []
-    leaf = run.space.tensor(z).requires_grad_()
-    broken = []
-    for name, values in _afresh(run, leaf).constraints().items():
-        flat = values.reshape(-1)
-        below = (~(flat >= 0)).nonzero()[:, 0]
-        reach = _ROUNDING * by_rows(flat[below], leaf).abs().sum(1)
-        labels = entry_labels(name, values.shape)
-        broken += [labels[entry] for entry in below[~(flat[below] + reach >= 0)].tolist()]
-    return broken

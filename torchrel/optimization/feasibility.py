@@ -1,6 +1,7 @@
 """Telling a target that cannot be reached from a method that is stuck."""
 
-import copy
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +12,10 @@ from torchrel.analysis.estimator import findings_of
 from torchrel.analysis.first_order.surfaces import Array
 from torchrel.analysis.verdicts import judge
 from torchrel.errors import ConvergenceError, GradientError, ModelError, PrecisionError
-from torchrel.optimization.drivers.program import MANY_VARIABLES
+from torchrel.optimization.models.model import CHOOSING
 from torchrel.optimization.run import Run, Strategy, StuckError
 from torchrel.optimization.state import RunState
-from torchrel.optimization.strategies.corrected.strategy import SoraCorrected
+from torchrel.optimization.strategies.defaults import SoraCorrected
 from torchrel.optimization.strategies.deterministic import (
     factored_design,
     factored_margins,
@@ -24,6 +25,7 @@ _ERROR = 0.02
 _UNBOUNDED = 2  # the step from the start that stands for a missing bound
 _SAME = 1e-3  # the distance within which two starts are one
 _CYCLES = 12  # of each search
+_LEARNING_CYCLES = 40  # on a surrogate, which has first to learn the new place
 _ROUNDING = 1e-6  # by which a constraint may be broken
 
 
@@ -46,7 +48,7 @@ def search_for_feasible(run: Run, strategy: Strategy, stuck: StuckError) -> Feas
         tried = list(starts.values()) if witness is None else [starts[witness]]
         if not run.effort.explores:
             tried = tried[:1] if witness is None else []
-        if len(run.space) > MANY_VARIABLES:
+        if run.space.is_mesh:
             tried = []
         ends = []
         for z in tried:
@@ -101,9 +103,13 @@ def _starts(run: Run) -> dict[str, Array]:
 
 def _meets_targets(run: Run, z: Array) -> bool:
     try:
+        run.assessor.prepare(z, CHOOSING, np.inf)
         with torch.no_grad():
             instance = run.instance(z)
-            if any((part < -_ROUNDING).any() for part in instance.constraints().values()):
+            # A constraint on the outcome is left to the search from there.
+            if not instance.asks_for_outcome and (instance.flat_constraints() < -_ROUNDING).any():
+                return False
+            if not run.goals.limits or any(limit.yearly for limit in run.goals.limits):
                 return False
             method = Auto(rel_error=_ERROR, max_evaluations=run.effort.trial_budget)
             found = findings_of(
@@ -114,24 +120,30 @@ def _meets_targets(run: Run, z: Array) -> bool:
     return all(judge(limit, found).met for limit in run.goals.limits)
 
 
-def _apart(run: Run) -> Run:
-    """A run that shares the counts, but leaves the history and the checkpoint alone."""
-    other = copy.copy(run)
-    other.keep = None
-    other.state = RunState(z=run.space.start)
-    return other
+@contextlib.contextmanager
+def _apart(run: Run) -> Iterator[None]:
+    """For a search that shares the counts, but leaves the history and the checkpoint alone."""
+    state = run.state
+    keep = run.keep
+    run.state = RunState(z=run.space.start, notes=state.notes)
+    run.keep = None
+    try:
+        yield
+    finally:
+        state.assessments += run.state.assessments
+        run.state = state
+        run.keep = keep
 
 
 def _optimum_from(run: Run, z: Array) -> Array | Exception:
-    other = _apart(run)
+    cycles = _CYCLES if run.study is run.true_study else _LEARNING_CYCLES
     try:
-        return SoraCorrected(max_iterations=_CYCLES).solve(other, z)
+        with _apart(run):
+            return SoraCorrected(max_iterations=cycles).solve(run, z)
     except (ConvergenceError, GradientError, ModelError, PrecisionError) as error:
-        if run.study.counts.is_spent:
+        if run.true_study.counts.is_spent:
             raise
         return error
-    finally:
-        run.state.assessments += other.state.assessments
 
 
 def _of_safety_factors(run: Run, opening: str, starts: dict[str, Array]) -> Feasibility:
@@ -141,7 +153,9 @@ def _of_safety_factors(run: Run, opening: str, starts: dict[str, Array]) -> Feas
                 instance = run.instance(z)
                 parts = [factored_margins(instance), *instance.constraints().values()]
             holds = all((part >= 0).all() for part in parts)
-            if holds or not factored_design(_apart(run), z).infeasible:
+            with _apart(run):
+                holds = holds or not factored_design(run, z).infeasible
+            if holds:
                 return Feasibility(
                     f"{opening}, though the safety factors can be met; start from {name}"
                 )

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from torchrel.checks import suggest, whole_number
 from torchrel.engine.instance import Instance
 from torchrel.engine.study import Study
 from torchrel.errors import ConvergenceError, InputError, PrecisionError
+from torchrel.guidance import guiding
 from torchrel.optimization.drivers.augmented import TorchDriver, torch_optimizers
 from torchrel.optimization.drivers.driver import Driver, DriverState, Solution, solve
 from torchrel.optimization.drivers.mma import MMA
@@ -29,6 +30,9 @@ from torchrel.optimization.space import Space
 from torchrel.optimization.state import RunState
 from torchrel.progress import announce
 from torchrel.settings import Settings
+
+if TYPE_CHECKING:
+    from torchrel.optimization.assessor import Assessor
 
 Constraints = Callable[[Instance, Tensor], Tensor]
 """Values to keep at least 0, from the problem at a design and that design's coordinates."""
@@ -77,10 +81,8 @@ class Strategy(Settings):
     """Or else it designs by the safety factors, and the targets are only checked."""
     is_automatic: ClassVar[bool] = False
     """Whether it may hand over to another strategy when it is stuck."""
-    finds_own_start: ClassVar[bool] = False
-    """Or else it is given the safety-factor design, and the targets that are like that."""
-    takes_outcome: ClassVar[bool] = False
-    """Whether it gives `outcome` to a cost or constraints that ask for it."""
+    is_corrected: ClassVar[bool] = False
+    """Whether it runs the loop, which knows `outcome` and the worst year."""
     caveat: ClassVar[str] = ""
     """A note for every optimum that it converges on."""
 
@@ -98,13 +100,11 @@ class Strategy(Settings):
         """The optimum, from the start z. What must survive a stop goes in `run.remembered`."""
         raise NotImplementedError(f"{type(self).__name__} must define solve")
 
-    def among_choices(self, run: "Run", search: Callable[[Array], Array], z: Array) -> Array:
-        """Run the `search` among the design's choices, from z."""
-        return search(z)
+    def assessor(self, run: "Run") -> "Assessor":
+        """What tells the truth about a design, for the loop and for the safety-factor design."""
+        from torchrel.optimization.assessor import Assessor
 
-    def default_check(self, run: "Run") -> Estimator | None:
-        """The estimator that suits its optimum, if the usual one does not."""
-        return None
+        return Assessor(run, getattr(self, "estimator", None))
 
 
 @dataclass
@@ -120,7 +120,8 @@ class Run:
     """
 
     def __init__(self, study: Study, driver: Driver | None) -> None:
-        self.study = study
+        self.study = self.true_study = study
+        """The first is a surrogate's, while one stands in for the model."""
         size = sum(variable.start.numel() for variable in study.problem.design.values())
         self.driver = driver or (MMA() if size > MANY_VARIABLES else SLSQP())
         self.has_default_driver = self.driver == SLSQP()
@@ -129,7 +130,8 @@ class Run:
             self.first = self.instance(self.space.start)
         self.goals = Goals(self.first).changed(with_system=False, refuses=False)
         self.goals.with_gradient = list(self.goals.of_interest)
-        study.outcome_of = lambda at: Outcome.of(self.goals, *usual_parts(at, self.goals))
+        study.outcome_of = self.usual_outcome
+        self.assessor: Assessor
         self.effort = study.evaluator.effort
         self.state = RunState(z=self.space.start)
         self.keep: Callable[[RunState], None] | None = None
@@ -144,6 +146,22 @@ class Run:
         coordinates = z if isinstance(z, Tensor) else self.space.tensor(z)
         return Instance(self.study, self.space.design(coordinates))
 
+    def afresh(self, z: Tensor) -> Instance:
+        """The problem at z, on an account apart from the search's."""
+        return Instance(self.true_study.with_fresh_counts(), self.space.design(z))
+
+    def usual_outcome(self, instance: Instance) -> Outcome:
+        return Outcome.of(instance, self.goals, usual_parts(instance, self.goals))
+
+    def work_on(self, study: Study) -> None:
+        """On the true study, or on one whose model stands in for its."""
+        study.outcome_of = self.study.outcome_of
+        study.progress = self.true_study.progress
+        self.study = study
+        self.effort = study.evaluator.effort
+        with torch.no_grad():
+            self.first = self.instance(self.space.start)
+
     def resume(self, state: RunState) -> None:
         self.state = state
         self.study.counts.evaluations = state.evaluations
@@ -153,9 +171,10 @@ class Run:
     def save(self) -> None:
         if self.keep is None or self.study.ranks.rank != 0:
             return
-        self.state.evaluations = self.study.counts.evaluations
-        self.state.failed_runs = self.study.counts.failed_runs
-        self.state.retries = self.study.counts.retries
+        counts = self.true_study.counts
+        self.state.evaluations = counts.evaluations
+        self.state.failed_runs = counts.failed_runs
+        self.state.retries = counts.retries
         self.keep(self.state)
 
     def remembered(self, name: str, fresh: R) -> R:
@@ -254,7 +273,7 @@ class Run:
         steps = itertools.count(1)
 
         def function(at: Tensor) -> list[Tensor]:
-            instance = self.instance(at)
+            instance = self.instance(at if drifting is None else guiding(at))
             try:
                 given = constraints(instance, at)
                 parts = given if isinstance(given, list) else [given]
@@ -312,14 +331,18 @@ class Run:
         ]
         return StuckError("; ".join(missed[:3]))
 
+    def begin_stage(self, number: int) -> None:
+        """Of the problem's continuation."""
+        stages = self.study.statement.stages
+        self.study.stage = stages[number]
+        self.final = stages[number] is stages[-1]
+
     def staged(self, name: str, solve: Callable[[Array], Array], z: Array) -> Array:
         """`solve` at each stage of the problem's continuation that is not yet done."""
-        own = self.remembered(name, _Stages(0, z))
-        stages = self.study.statement.stages
-        while own.stage < len(stages):
-            self.study.stage = stages[own.stage]
-            self.final = own.stage == len(stages) - 1
-            own.z = solve(own.z)
-            own.stage += 1
+        done = self.remembered(name, _Stages(0, z))
+        while done.stage < len(self.study.statement.stages):
+            self.begin_stage(done.stage)
+            done.z = solve(done.z)
+            done.stage += 1
             self.save()
-        return own.z
+        return done.z

@@ -1,6 +1,8 @@
 """The coordinates that optimizers work in."""
 
-from collections.abc import Mapping
+import contextlib
+import math
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import torch
@@ -9,6 +11,7 @@ from torch import Tensor
 from torchrel.analysis.first_order.surfaces import Array
 from torchrel.model.catalogue import Catalogue
 from torchrel.model.design import Design
+from torchrel.optimization.drivers.program import MANY_VARIABLES
 
 _VANISHED = 1e-12  # of a variable's typical size: what SLSQP leaves at a bound of 0
 
@@ -62,6 +65,46 @@ class Space:
 
     def tensor(self, z: Array) -> Tensor:
         return torch.tensor(z, dtype=torch.float64, device=self._device)
+
+    @property
+    def is_mesh(self) -> bool:
+        return len(self) > MANY_VARIABLES
+
+    def around(self, z: Array, reach: float) -> tuple[Array, Array]:
+        """The least and the largest z within reach. Rows have no distances, so all of them are."""
+        is_row = np.isin(np.arange(len(self)), list(self.rows))
+        reaches = np.where(is_row, np.inf, reach)
+        return np.maximum(self.low, z - reaches), np.minimum(self.high, z + reaches)
+
+    @contextlib.contextmanager
+    def narrowed(self, z: Array, reach: float) -> Iterator[None]:
+        bounds = self.low, self.high
+        self.low, self.high = self.around(z, reach)
+        try:
+            yield
+        finally:
+            self.low, self.high = bounds
+
+    def choices_near(self, z: Array, entry: int, places: int) -> Array:
+        """An entry's nearest choice, and so many on each side of it."""
+        values = self.options[entry]
+        place = int(np.abs(values - z[entry]).argmin())
+        return values[max(place - places, 0) : place + places + 1]
+
+    def moved(self, z: Array, reach: float, steps: Array) -> Array:
+        """By `steps` between -1 and 1 of the reach; for a row, of that share of its catalogue."""
+        low, high = self.around(z, reach)
+        moved = low + (high - low) * (steps + 1) / 2
+        for entry in self.rows:
+            rows = self.choices_near(z, entry, math.ceil(reach * len(self.options[entry])))
+            moved[entry] = rows[min(int((steps[entry] + 1) / 2 * len(rows)), len(rows) - 1)]
+        return moved
+
+    def coordinates_of(self, design: Mapping[str, Tensor]) -> Tensor:
+        """The inverse of `design`."""
+        log, unit, _, _ = self._tensors
+        x = torch.cat([design[name].reshape(-1) for name in self._shapes])
+        return torch.where(log, torch.where(log, x, 1.0).log(), x / unit)
 
     def design(self, z: Tensor) -> dict[str, Tensor]:
         """The variables by name. Entries of z past the design's own are ignored."""

@@ -8,7 +8,7 @@ from torchrel.problems import get
 
 import torchrel as tr
 from torchrel.optimization.derivatives import finite_jacobian
-from torchrel.optimization.strategies.corrected.union import Union
+from torchrel.optimization.models.union import Union
 
 sf, isf = stats.norm.sf, stats.norm.isf
 

@@ -158,8 +158,7 @@ def test_relaxed_stress_and_its_peak():
     expected = domain.on_grid(state.von_mises) * density**0.5 / simp(density)
     close(relaxed.detach(), expected.detach(), atol=1e-6)
     field = relaxed.detach().requires_grad_()
-    with guiding():
-        guided = domain.peak(field, 8)
+    guided = domain.peak(2 * guiding(field), 8) / 2
     assert guided == domain.peak(field) == field.max()
     norm = field.norm(8)
     close(*(torch.autograd.grad(v, field)[0] for v in (guided, norm * (guided / norm).detach())))

@@ -37,6 +37,12 @@ class Points:
     converged: np.ndarray
 
     @staticmethod
+    def at(which: Index, u: Array) -> "Points":
+        """Places alone, where the limit states have not been evaluated."""
+        unknown = np.full(len(u), np.nan)
+        return Points(which, u, unknown, np.full_like(u, np.nan), np.zeros(len(u), bool))
+
+    @staticmethod
     def none(dims: int) -> "Points":
         nowhere = np.zeros((0, dims))
         return Points(np.zeros(0, np.intp), nowhere, nowhere[:, 0], nowhere, np.zeros(0, bool))

@@ -135,7 +135,7 @@ class _Segments:
         shares = torch.linspace(0, 1, cells + 1, dtype=torch.float64, device=instance.device)
         shares = shares.expand(len(self), -1)
         responses = instance.respond_far_out(self._at(shares), shares.numel())
-        return responses.nan_to_num(torch.nan, torch.nan, torch.nan).unflatten(1, shares.shape)
+        return responses.nan_to_num(torch.nan, torch.nan, torch.nan).reshape(-1, *shares.shape)
 
     def cell(self, number: Tensor) -> "_Segments":
         start = number[:, None].double()

@@ -79,7 +79,7 @@ def completed(
     before = integrand.roughness
     if integrand.plan.roughness is None and (refuses or is_affordable):
         try:
-            integrand.allow_for(_looked_into(instance, integrand, tally))
+            integrand.allow_for(looked_into(instance, integrand, tally))
         except AllowanceSpentError:
             later = _checked_later(tally.pf, integrand, tally, _NO_ROOM)
             return tally.plus(later) if refuses else tally
@@ -111,7 +111,7 @@ def completed(
 
 
 @torch.no_grad()
-def _looked_into(instance: Instance, integrand: Integrand, tally: Tally | None) -> Roughness:
+def looked_into(instance: Instance, integrand: Integrand, tally: Tally | None) -> Roughness:
     """At a cost in proportion to that of the `tally`; with none, as closely as for a large one."""
     if not instance.inputs.dims:
         return Roughness()
@@ -238,7 +238,7 @@ def _checked_later(value: Tensor, integrand: Integrand, tally: Tally | None, rea
     @functools.cache
     def lacks_a_term() -> bool:
         with torch.enable_grad(), instance.study.counts.exempt():
-            roughness = _looked_into(instance, integrand, tally)
+            roughness = looked_into(instance, integrand, tally)
             if integrand.plan.conditional and roughness.narrow:
                 return True
             if not roughness.jumps:

@@ -54,6 +54,8 @@ class Solution:
     """The change in cost that the driver could not tell from none."""
     failure: str | None = None
     infeasible: bool = False
+    is_undefined: bool = False
+    """Whether it could not begin."""
 
 
 class Driver(Settings):
@@ -98,7 +100,8 @@ def solve(program: Program, driver: Driver, state: DriverState) -> Solution:
     point = program(state.z)
     if not point.defined:
         reason = "the cost or a constraint is undefined at the start, or failure there is certain"
-        return Solution(point.z, point.values[0], 1.0, 0.0, f"{reason}; start from a sound design")
+        failure = f"{reason}; start from a sound design"
+        return Solution(point.z, point.values[0], 1.0, 0.0, failure, is_undefined=True)
 
     def ended(failure: str | None = None, infeasible: bool = False) -> Solution:
         return Solution(

@@ -1,5 +1,6 @@
 """SciPy's SLSQP as a driver."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,10 +9,58 @@ from torchrel.analysis.first_order.surfaces import Array
 from torchrel.optimization.drivers.driver import Driver, DriverState
 from torchrel.optimization.drivers.program import Box, Point, Program, violation
 
-_PENALTY = 100.0  # of a violation, where the cost and the constraints have slopes of about 1
+PENALTY = 100.0
+"""Of a violation, where the cost and the constraints have slopes of about 1."""
+
+_MOST_ITERATIONS = 300
+_STEP = 1e-6  # of differences
 _UNDEFINED = 10  # the scaled cost of a point where the model is undefined
 _MOST_IN_A_BOX = 200  # iterations, after which the scales are taken afresh
 _LEAST_SHARE = 0.002  # of the cost, for a variable's unit
+
+
+def elastic_slsqp(
+    values: Callable[[Array], Array],
+    jacobian: Callable[[Array], Array] | None,
+    start: Array,
+    box: Box,
+    precision: float,
+    most: int = _MOST_ITERATIONS,
+) -> tuple[Array, int]:
+    """The least of the first value with the others at least 0, and the iterations that it took.
+
+    One more variable relaxes every constraint at a high price, so that each quadratic subproblem
+    has a solution. A step to where the values are undefined costs more than any other, and is
+    shortened. With no `jacobian`, it takes differences.
+    """
+    from scipy.optimize import minimize
+
+    count = len(values(start)) - 1
+    slack = violation(values(start), np.ones(count + 1))
+
+    def relaxed(x: Array) -> Array:
+        found = values(x[:-1])
+        if not np.isfinite(found).all():
+            return np.append(_UNDEFINED + 2 * PENALTY * slack, np.zeros(count))
+        return found + np.append(PENALTY * x[-1], np.full(count, x[-1]))
+
+    def slopes(x: Array) -> Array:
+        assert jacobian is not None
+        return np.column_stack([jacobian(x[:-1]), np.r_[PENALTY, np.ones(count)]])
+
+    constraints = {"type": "ineq", "fun": lambda x: relaxed(x)[1:]}
+    if jacobian is not None:
+        constraints["jac"] = lambda x: slopes(x)[1:]
+    result = minimize(
+        lambda x: float(relaxed(x)[0]),
+        np.r_[start, slack],
+        jac=jacobian and (lambda x: slopes(x)[0].copy()),
+        method="SLSQP",
+        bounds=[*zip(*box, strict=True), (0, slack + 1)],
+        constraints=[constraints] if count else [],
+        options={"maxiter": most, "ftol": precision, "eps": _STEP},
+    )
+    return result.x[:-1], result.nit
 
 
 @dataclass
@@ -30,67 +79,34 @@ class _Replay:
 
 
 class SLSQP(Driver):
-    """Sequential quadratic programming (Kraft 1988): the default, up to a few hundred variables.
-
-    One more variable relaxes every constraint at a high price, so that each quadratic subproblem
-    has a solution. A step to where the model is undefined costs more than any other, and is
-    shortened.
-    """
+    """Sequential quadratic programming (Kraft 1988): the default, up to a few hundred variables."""
 
     name = "slsqp"
 
     def improve(
         self, program: Program, start: Point, scales: Array, box: Box, state: DriverState
     ) -> tuple[Point | None, bool]:
-        from scipy.optimize import minimize
-
         replay = state.remembered(self.name, _Replay(scales))
         tape = _Tape(program, start, replay.tape)
         scales = replay.scales
-        first = tape.values(start.z)
-        count = len(first) - 1
-        slack = violation(first, scales)
+        origin = np.r_[tape.values(start.z)[0], np.zeros(len(scales) - 1)]
         unit = _units(tape.jacobian(start.z)[0] / scales[0]) if program.nearly_linear else 1.0
-
-        def design(x: Array) -> Array:
-            return x[:-1] * unit
-
-        def cost(x: Array) -> float:
-            values = tape.values(design(x))
-            if not np.isfinite(values).all():
-                return _UNDEFINED + 2 * _PENALTY * slack
-            return float((values[0] - first[0]) / scales[0] + _PENALTY * x[-1])
-
-        def constraints(x: Array) -> Array:
-            values = tape.values(design(x))
-            return values[1:] / scales[1:] + x[-1] if np.isfinite(values).all() else np.zeros(count)
-
-        def slopes(x: Array) -> Array:
-            return np.column_stack(
-                [tape.jacobian(design(x)) * unit / scales[:, None], np.r_[_PENALTY, np.ones(count)]]
-            )
-
-        relaxed = {"type": "ineq", "fun": constraints, "jac": lambda x: slopes(x)[1:]}
-        result = minimize(
-            cost,
-            np.r_[start.z / unit, slack],
-            jac=lambda x: slopes(x)[0].copy(),
-            method="SLSQP",
-            bounds=[*zip(box[0] / unit, box[1] / unit, strict=True), (0, slack + 1)],
-            constraints=[relaxed] if count else [],
-            options={
-                "maxiter": max(1, min(_MOST_IN_A_BOX, self.max_iterations - state.iterations)),
-                "ftol": self.precision_for(program) / 10,
-            },
+        x, iterations = elastic_slsqp(
+            lambda x: (tape.values(x * unit) - origin) / scales,
+            lambda x: tape.jacobian(x * unit) * unit / scales[:, None],
+            start.z / unit,
+            (box[0] / unit, box[1] / unit),
+            self.precision_for(program) / 10,
+            max(1, min(_MOST_IN_A_BOX, self.max_iterations - state.iterations)),
         )
-        state.iterations += max(result.nit, 1)
+        state.iterations += max(iterations, 1)
         state.forget(self.name)
-        end = tape.point(np.clip(design(result.x), *box))
+        end = tape.point(np.clip(x * unit, *box))
 
         def merit(point: Point) -> float:
-            return float(point.values[0] / scales[0] + _PENALTY * violation(point.values, scales))
+            return float(point.values[0] / scales[0] + PENALTY * violation(point.values, scales))
 
-        allowance = 10 * _PENALTY * self.precision_for(program)
+        allowance = 10 * PENALTY * self.precision_for(program)
         is_no_worse = end.defined and merit(end) <= merit(start) + allowance
         return (end if is_no_worse else None), False
 

@@ -11,14 +11,13 @@ from torchrel.engine.instance import Instance
 from torchrel.guidance import guiding
 from torchrel.optimization.derivatives import by_rows, finite
 from torchrel.optimization.drivers.driver import Solution
+from torchrel.optimization.models.planes import knees_of, relative_margins
 from torchrel.optimization.run import Run, Strategy
-from torchrel.optimization.strategies.corrected.descent import (
+from torchrel.optimization.steps.descent import (
     Composite,
-    Descent,
-    Designs,
+    CompositeDescent,
     first_curvature,
 )
-from torchrel.optimization.strategies.corrected.planes import knees_of, relative_margins
 
 _FEW_MODES = 12
 _TYPICAL_SCATTER = 0.15  # of ln(capacity/response), which makes a margin about a β
@@ -62,7 +61,7 @@ def quick_factored_design(run: Run, z: Array) -> Solution:
     count = len(knees)
     eye = np.eye(count)
     limits = Composite(count, margins, lambda values: (values, eye), costs_a_run_each=False)
-    descent = Descent(run, Designs(run), limits, np.zeros(len(z)), _PRECISION)
+    descent = CompositeDescent(run, limits, np.zeros(len(z)), _PRECISION)
     reached = descent.from_(z, (run.space.low, run.space.high), first_curvature(len(z)))
     if reached is None or not reached.is_feasible:
         return factored_design(run, z if reached is None else reached.z)
@@ -94,8 +93,7 @@ def sound_layout(run: Run, z: Array) -> Array:
     sizes = torch.where(sizes > 0, sizes, 1.0)
     for _ in range(_SOUND_STEPS):
         leaf = run.space.tensor(z).requires_grad_()
-        with guiding():
-            shortfall = (factored_margins(run.instance(leaf)) / sizes).clamp(max=0).sum()
+        shortfall = (factored_margins(run.instance(guiding(leaf))) / sizes).clamp(max=0).sum()
         slope = finite(by_rows(shortfall[None], leaf)[0])
         is_free = np.where(slope > 0, z < run.space.high, z > run.space.low) & (slope != 0)
         if not is_free.any():

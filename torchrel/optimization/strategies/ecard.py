@@ -18,10 +18,10 @@ from torchrel.analysis.sampling.integrand import Integrand, Plan
 from torchrel.analysis.sampling.simulation import Simulation
 from torchrel.engine.instance import Instance
 from torchrel.errors import InputError
+from torchrel.optimization.assessor import AssessingStrategy, assess
 from torchrel.optimization.derivatives import by_rows
 from torchrel.optimization.run import Constraints, Run, Strategy
 from torchrel.optimization.slacks import slacks
-from torchrel.optimization.strategies.assessor import AssessingStrategy, assess
 from torchrel.optimization.strategies.successive import Local, matched, successive
 from torchrel.probability.special import TINY
 

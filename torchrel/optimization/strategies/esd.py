@@ -17,8 +17,8 @@ from torchrel.checks import between, whole_number
 from torchrel.engine.altered import Inflated
 from torchrel.engine.instance import Instance
 from torchrel.errors import InputError
+from torchrel.optimization.assessor import IterativeStrategy
 from torchrel.optimization.run import Run, Strategy
-from torchrel.optimization.strategies.assessor import IterativeStrategy
 from torchrel.optimization.strategies.successive import Local, successive
 from torchrel.probability.special import beta_of
 

@@ -9,9 +9,9 @@ from torchrel.analysis.inverse.sufficiency import FEWEST_TO_EXTRAPOLATE, PLAIN_S
 from torchrel.checks import whole_number
 from torchrel.engine.instance import Instance
 from torchrel.errors import ArgumentError, InputError
+from torchrel.optimization.assessor import AssessingStrategy, assess
 from torchrel.optimization.run import Run, Strategy
 from torchrel.optimization.slacks import slacks, target_beta
-from torchrel.optimization.strategies.assessor import AssessingStrategy, assess
 from torchrel.optimization.strategies.sampling import (
     PLAIN_REACH,
     STEPS_BEFORE_LIMITS,

@@ -1,6 +1,5 @@
 """The reliability index approach, and what all the first-order strategies share."""
 
-from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -22,15 +21,13 @@ from torchrel.analysis.first_order.surfaces import (
 from torchrel.checks import one_of, whole_number
 from torchrel.engine.instance import Instance
 from torchrel.errors import ConvergenceError
-from torchrel.model.events import at_least
 from torchrel.optimization.drivers.program import MANY_VARIABLES
 from torchrel.optimization.run import Run, Strategy
-from torchrel.optimization.slacks import index, slacks
+from torchrel.optimization.slacks import first_order_indices, slacks_of
 
 _SAMPLED_MSR_PRECISION = 3e-5  # of the cost
 _EXACT_MODES = 3  # up to this many modes, or inputs, MSR's integral is by quadrature
 _EXACT_INPUTS = 2
-_NEARLY_CERTAIN = 0.999
 _MATTERS = 9  # the β within which a search must converge
 
 
@@ -77,19 +74,9 @@ class FirstOrderStrategy(Strategy):
 
 
 def first_order_slacks(run: Run, linear: Linearized) -> Tensor:
-    pf = linear.probabilities(run.goals, list(run.goals.of_interest))
+    beta, pf = first_order_indices(run.goals, linear)
     run.believe(pf)
-    planes = Counter(linear.owners)
-    pairs = zip(linear.owners, linear.beta, strict=True)
-    known = {mode: beta for mode, beta in pairs if planes[mode] == 1}
-    # Where failure is nearly certain, survival still has a slope.
-    for goal in run.goals.of_interest:
-        if goal == run.goals.sum or goal in known or linear.approximation != "msr":
-            continue
-        if pf[goal] > _NEARLY_CERTAIN:
-            survival = linear.probability(at_least(1, [run.goals.gate(goal)], negated=True))
-            known[goal] = -index(survival)
-    return slacks(run.goals, pf, known)
+    return slacks_of(run.goals, beta)
 
 
 @dataclass

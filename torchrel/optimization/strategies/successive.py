@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchrel.analysis.first_order.surfaces import Array, array
 from torchrel.engine.effort import Effort
+from torchrel.optimization.assessor import IterativeStrategy
 from torchrel.optimization.derivatives import by_rows
 from torchrel.optimization.run import Constraints, Run
-from torchrel.optimization.strategies.assessor import IterativeStrategy
 
 _COARSEST = 0.04  # the first assessment's error; later ones are as fine as the steps are small
 _SETBACK = 1.0  # in β: a design that is this much worse than the last is drawn halfway back

@@ -107,7 +107,7 @@ class ElasticGrid(Grid):
         self._require_field(field, "the field")
         sizes = field.flatten(-len(self.shape)).abs()
         largest = sizes.amax(-1)
-        if not (is_guiding() and sizes.requires_grad):
+        if not is_guiding(sizes):
             return largest
         unit = torch.where(largest > 0, largest, 1.0).detach()
         total = ((sizes / unit[..., None]) ** between(exponent, "exponent", 1)).sum(-1)

@@ -8,14 +8,15 @@ from typing import Any
 
 from torchrel.errors import StorageError
 from torchrel.files.storage import FilePath, read_document, write_atomically
-from torchrel.optimization.identity import identity_of
-from torchrel.optimization.migration import identity_from_1, state_from_1
+from torchrel.optimization.checkpoints.identity import identity_of
+from torchrel.optimization.checkpoints.version_1 import identity_from_1, state_from_1
+from torchrel.optimization.checkpoints.version_2 import state_from_2
 from torchrel.optimization.records import packed, rebuilt, unpacked
 from torchrel.optimization.run import Run, Strategy
 from torchrel.optimization.state import RunState
 
 _FORMAT = "torchrel checkpoint"
-_VERSION = 2
+_VERSION = 3
 _ROUNDING = 1e-9  # numbers may differ in their last digits from one machine to the next
 
 
@@ -46,6 +47,8 @@ class Checkpoint:
             if data["version"] == 1:
                 identity = identity_from_1(identity, self._run.goals)
                 fields = state_from_1(fields)
+            if data["version"] <= 2:
+                fields = state_from_2(fields, len(self._run.study.statement.stages))
             state: RunState = rebuilt(RunState, fields)
         except (KeyError, TypeError, ValueError, AttributeError):
             raise damaged from None

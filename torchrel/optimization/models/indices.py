@@ -9,9 +9,9 @@ from torchrel.analysis.first_order.linearized import Linearized
 from torchrel.analysis.first_order.surfaces import Array, array
 from torchrel.analysis.goals import Goals
 from torchrel.model.events import Gate
+from torchrel.optimization.models.planes import Planes
+from torchrel.optimization.models.union import Union
 from torchrel.optimization.slacks import index, target_beta
-from torchrel.optimization.strategies.corrected.planes import Planes
-from torchrel.optimization.strategies.corrected.union import Union
 from torchrel.probability.streams import Key, numpy_generator
 
 _CORRELATED = 3.0  # in β beyond the nearest plane of a union; farther ones count as exclusive

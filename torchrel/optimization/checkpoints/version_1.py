@@ -11,7 +11,7 @@ from typing import Any
 from torchrel.analysis.goals import Goals
 from torchrel.errors import InputError
 from torchrel.model import events
-from torchrel.optimization.identity import gate_data
+from torchrel.optimization.checkpoints.identity import gate_data
 
 _NAMES = {
     "Auto": "auto",

@@ -2,26 +2,21 @@
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchrel.analysis.first_order.surfaces import Array, array
-from torchrel.analysis.goals import Goals
 from torchrel.analysis.sampling.simulation import Simulation
 from torchrel.analysis.sampling.tally import Tally
 from torchrel.engine.instance import Instance
 from torchrel.optimization.derivatives import finite_jacobian
+from torchrel.optimization.models.indices import Indices
+from torchrel.optimization.models.planes import Planes
 from torchrel.optimization.run import Run
-from torchrel.optimization.slacks import index, slacks, target_beta
-from torchrel.optimization.strategies.corrected.indices import Indices
-from torchrel.optimization.strategies.corrected.planes import Planes
+from torchrel.optimization.slacks import index
 from torchrel.probability.special import normal_log_pdf
 
 _FORM_SCATTER = 0.03  # in β: how much FORM's error commonly differs from mode to mode
 _CURVED = 0.05  # an error in β from which FORM's slope is in doubt too
 _SLOPE_SAMPLES = 2**14
-_FEWEST = 3  # effective failures, for an estimate above its target to be believed
-_CLOSE = 0.05  # in β: a target that the check could find missed by bad luck
-_UNSEEN_ERRORS = 4
 _WORTHWHILE = 0.05  # the share of the Lagrangian's gradient that is worth a correction
 
 
@@ -54,31 +49,10 @@ def offsets(model: Indices, planes: Planes, beta: Array, tally: Tally, weights: 
     return by_mode[planes.modes]
 
 
-def assessed(goals: Goals, tally: Tally, believed: Array, is_final: bool) -> Array:
-    """Each target's sampled β, or the `believed` one where too few samples fail to tell.
-
-    The final value is lowered by its standard error, or two if many targets could each be unlucky,
-    so that the check seldom finds a miss.
-    """
-    numbers = [limit.goal for limit in goals.limits]
-    targets = np.array([target_beta(limit) for limit in goals.limits])
-    beta = targets + np.sinh(array(slacks(goals, tally.pf.detach())))
-    errors = _sampled(tally)[1][numbers]
-    is_known = array(tally.resolved & (tally.pf > 0))[numbers].astype(bool)
-    is_missed = (beta < targets) & (array(tally.effective)[numbers] >= _FEWEST)
-    if is_final:
-        close = np.count_nonzero(is_known & (beta < targets + _CLOSE))
-        beta -= (1 if close <= 2 else 2) * np.where(np.isfinite(errors), errors, 0.0)
-    # With no failure seen, it is at least a little safer than the samples could have shown.
-    bound = array(
-        index((tally.pf.detach() + _UNSEEN_ERRORS * (tally.scatter + tally.unseen)).clamp(max=0.5))
-    )
-    return np.where(is_known | is_missed, beta, np.maximum(believed, bound[numbers]))
-
-
+@torch.enable_grad()
 def tilt(
     run: Run,
-    design: tuple[Tensor, Instance],
+    instance: Instance,
     model: Indices,
     planes: Planes,
     beta: Array,
@@ -92,7 +66,7 @@ def tilt(
     differentiated through its modes, with the model's weights, since its own gradient jumps where
     they tie. Modes whose β was right are left alone: the samples would add only noise.
     """
-    leaf, instance = design
+    leaf = run.space.coordinates_of(instance.design).detach().requires_grad_()
     plan = run.state.plan
     jacobian = multipliers[:, None] * model(beta)[1]
     known = np.isfinite(_sampled(tally)[1])
@@ -109,6 +83,7 @@ def tilt(
     if plan is None or np.abs(of_planes).sum() <= _WORTHWHILE * np.abs(jacobian).sum():
         return np.zeros(len(leaf))
 
+    instance = run.instance(leaf)
     plan = plan.replace(rounds=(min(plan.rounds[-1], _SLOPE_SAMPLES),))
     pf = Simulation.repeat(instance, run.goals.changed(with_gradient=[]), plan).final_tally().pf
     numbers = np.flatnonzero(of_goals)

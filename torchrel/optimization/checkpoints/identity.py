@@ -12,6 +12,8 @@ import torch
 from torchrel.analysis.goals import Goals
 from torchrel.checks import irregular
 from torchrel.files.storage import encode
+from torchrel.model.catalogue import Catalogue
+from torchrel.model.design import Design
 from torchrel.model.events import Gate
 from torchrel.optimization.run import Run, Strategy
 from torchrel.optimization.strategies.deterministic import factored_margins
@@ -53,6 +55,7 @@ def identity_of(run: Run, strategy: Strategy) -> dict[str, Any]:
             "precision": torch.finfo(study.dtype).bits,
             "seed": study.seed,
             "design": [list(first.design), space.start.sum(), space.low.sum(), space.high.sum()],
+            "list of choices": [_choices(variable) for variable in study.problem.design.values()],
             "target": targets,
             "system": gate_data(run.goals.gates[0]),
             "model": [model, costs[0], spreads],
@@ -74,6 +77,11 @@ def gate_data(gate: Gate) -> str:
     """Such as "2(0,1,!1(2,3))": at least 2 of modes 0, 1, and the negation of 1 of modes 2, 3."""
     parts = ",".join(gate_data(p) if isinstance(p, Gate) else str(p) for p in gate.parts)
     return f"{'!' if gate.negated else ''}{gate.k}({parts})"
+
+
+def _choices(variable: Design) -> Any:
+    choices = variable.choices
+    return list(choices.columns.values()) if isinstance(choices, Catalogue) else choices
 
 
 def _factors(given: Any) -> Any:

@@ -7,7 +7,7 @@ designs, where a general optimizer needs hundreds to learn the corners.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -17,9 +17,10 @@ from torchrel.analysis.first_order.surfaces import Array, Index, array
 from torchrel.engine.instance import Instance
 from torchrel.errors import PrecisionError
 from torchrel.optimization.derivatives import finite_jacobian
+from torchrel.optimization.drivers.slsqp import PENALTY
 from torchrel.optimization.run import Run
-from torchrel.optimization.strategies.corrected.cuts import Cuts, kinks
-from torchrel.optimization.strategies.corrected.step import PENALTY, Step, best_step
+from torchrel.optimization.steps.cuts import Cuts, kinks
+from torchrel.optimization.steps.subproblem import Proposal, best_step
 
 _WIDEST = 0.7  # the largest step: a factor of two in a size
 _NARROWEST = 1e-4
@@ -59,22 +60,23 @@ class Trial:
     z: Array
     leaf: Tensor
     instance: Instance
-    own: Tensor
+    stated: Tensor
     """The cost, then the problem's own constraints."""
     quantities: Array
 
     @property
     def cost(self) -> float:
-        return self.own[0].item()
+        return self.stated[0].item()
 
 
 @dataclass(frozen=True)
-class Reached:
+class Descended:
     z: Array
     cost: float
     gain: float
     """The relative saving, beyond what the change in the limits accounts for."""
     is_feasible: bool
+    first_limits: Array
     limits: Array
     steepness: Array
     """The most that a unit step changes each limit."""
@@ -91,31 +93,28 @@ def first_curvature(count: int) -> Array:
     return 2 * np.eye(count)
 
 
-class Designs:
-    """Keeps the last instances, since `prepare` may take most of the time."""
+@dataclass
+class LastDescent:
+    """What one descent leaves to the next."""
 
-    def __init__(self, run: Run) -> None:
-        self._run = run
-        self._kept: dict[bytes, tuple[Tensor, Instance]] = {}
-
-    def at(self, z: Array) -> tuple[Tensor, Instance]:
-        found = self._kept.pop(z.tobytes(), None)
-        if found is None:
-            leaf = self._run.space.tensor(z).requires_grad_()
-            with torch.enable_grad():
-                found = (leaf, self._run.instance(leaf))
-        self._kept = dict(list(self._kept.items())[-2:]) | {z.tobytes(): found}
-        return found
+    curvature: Array
+    cuts: Cuts
+    """By mode."""
+    multipliers: Array = field(default_factory=lambda: np.zeros(0))
+    weights: Array = field(default_factory=lambda: np.zeros(0))
+    """The cost of a unit of each mode's β."""
 
 
-class Descent:
+def last_descent(run: Run) -> LastDescent:
+    count = len(run.space)
+    return run.remembered("descent", LastDescent(first_curvature(count), Cuts.none(count)))
+
+
+class CompositeDescent:
     """`tilt` is added to the gradient of the cost."""
 
-    def __init__(
-        self, run: Run, designs: Designs, limits: Composite, tilt: Array, precision: float
-    ) -> None:
+    def __init__(self, run: Run, limits: Composite, tilt: Array, precision: float) -> None:
         self._run = run
-        self._designs = designs
         self._limits = limits
         self._tilt = tilt
         self._precision = precision
@@ -123,7 +122,7 @@ class Descent:
 
     def from_(
         self, z: Array, box: tuple[Array, Array], curvature: Array, cuts: Cuts | None = None
-    ) -> Reached | None:
+    ) -> Descended | None:
         """The least cost within the box, or None if the problem is undefined at z."""
         first = self._trial(z, is_start=True)
         if first is None:
@@ -177,21 +176,21 @@ class Descent:
         return here.reached(first, proposed, curvature)
 
     def _trial(self, z: Array, is_start: bool = False) -> Trial | None:
-        leaf, instance = self._designs.at(z)
+        leaf = self._run.space.tensor(z).requires_grad_()
+        instance = self._run.instance(leaf)
         try:
-            constraints = [part.reshape(-1) for part in instance.constraints().values()]
-            own = torch.cat([instance.cost()[None], *constraints])
+            stated = torch.cat([instance.cost()[None], instance.flat_constraints()])
             with torch.no_grad():
                 quantities = self._limits.quantities(instance, np.arange(self._limits.count))
         except PrecisionError:
             if is_start:
                 raise
             return None
-        if not own.isfinite().all() or not quantities.isfinite().all():
+        if not stated.isfinite().all() or not quantities.isfinite().all():
             return None
-        return Trial(z, leaf, instance, own, array(quantities))
+        return Trial(z, leaf, instance, stated, array(quantities))
 
-    def _tried(self, here: "_Local", step: Step, price: float) -> tuple[Trial | None, float]:
+    def _tried(self, here: "_Local", step: Proposal, price: float) -> tuple[Trial | None, float]:
         """The design after the step, and the fall in its cost plus its priced violation."""
         space = self._run.space
         trial = self._trial(np.clip(here.z + step.step, space.low, space.high))
@@ -214,8 +213,8 @@ class Descent:
 
     def _linearized(self, trial: Trial, cuts: Cuts) -> "_Local":
         slopes = self._slopes(trial, np.flatnonzero(self._watched))
-        own = finite_jacobian(trial.own, trial.leaf)
-        return _Local(trial, self._limits, slopes, own[0] + self._tilt, own[1:], cuts)
+        stated = finite_jacobian(trial.stated, trial.leaf)
+        return _Local(trial, self._limits, slopes, stated[0] + self._tilt, stated[1:], cuts)
 
     def _slopes(self, trial: Trial, rows: Index) -> Array:
         """[quantities, variables], with zeros for all but the `rows`."""
@@ -241,7 +240,7 @@ class _Local:
         limits: Composite,
         slopes: Array,
         gradient: Array,
-        own_slopes: Array,
+        stated_slopes: Array,
         cuts: Cuts,
     ) -> None:
         self.cuts = cuts
@@ -249,7 +248,7 @@ class _Local:
         self.z = trial.z
         self._combine = limits.combine
         self._slopes = slopes
-        self._own_slopes = own_slopes
+        self._stated_slopes = stated_slopes
         self.cost_scale = max(float(np.abs(gradient).sum()), 1e-6 * abs(trial.cost)) or 1.0
         self._gradient = gradient / self.cost_scale
         # In logarithms, a weight's curvature in a variable is that variable's share of it.
@@ -257,8 +256,8 @@ class _Local:
 
         values, jacobian = self._combine(trial.quantities)
         self._count = len(values)
-        steepness = np.r_[np.abs(jacobian) @ np.abs(slopes).sum(1), np.abs(own_slopes).sum(1)]
-        scales = np.maximum(steepness, 0.1 * np.abs(np.r_[values, array(trial.own[1:])]))
+        steepness = np.r_[np.abs(jacobian) @ np.abs(slopes).sum(1), np.abs(stated_slopes).sum(1)]
+        scales = np.maximum(steepness, 0.1 * np.abs(np.r_[values, array(trial.stated[1:])]))
         self._scales = np.where(scales > 0, scales, 1.0)
 
     def violation(self, trial: Trial) -> float:
@@ -270,19 +269,19 @@ class _Local:
         sides: tuple[Array, Array],
         precision: float,
         through: Trial | None = None,
-    ) -> Step:
+    ) -> Proposal:
         """The best one, on a linearization that is moved to be exact `through` a trial."""
         quantities = self.trial.quantities
-        own = array(self.trial.own[1:])
+        stated = array(self.trial.stated[1:])
         if through is not None:
             quantities = through.quantities - self._changes(through.z - self.z)[0]
-            own = array(through.own[1:]) - self._own_slopes @ (through.z - self.z)
+            stated = array(through.stated[1:]) - self._stated_slopes @ (through.z - self.z)
 
         def limits(step: Array) -> tuple[Array, Array]:
             changes, slopes = self._changes(step)
             values, jacobian = self._combine(quantities + changes)
-            values = np.r_[values, own + self._own_slopes @ step]
-            slopes = np.r_[jacobian @ slopes, self._own_slopes]
+            values = np.r_[values, stated + self._stated_slopes @ step]
+            slopes = np.r_[jacobian @ slopes, self._stated_slopes]
             return values / self._scales, slopes / self._scales[:, None]
 
         hessian = self._roots[:, None] * curvature * self._roots
@@ -315,18 +314,18 @@ class _Local:
     def _changes(self, step: Array) -> tuple[Array, Array]:
         return self.cuts.changes(self._slopes, step)
 
-    def learnt(self, curvature: Array, there: "_Local", step: Step) -> Array:
+    def learnt(self, curvature: Array, there: "_Local", step: Proposal) -> Array:
         """The curvature after a step, by BFGS with Powell's damping.
 
         The quantities keep their weights, so the corners of the limits do not enter.
         """
         if step.violation > _MET:
             return curvature
-        weights, own_weights = self._weights(step)
+        weights, stated_weights = self._weights(step)
         change = there._gradient * there.cost_scale / self.cost_scale - self._gradient
         seen = self._slopes.any(1) & ~kinks(self._slopes, there._slopes, there.z - self.z)
         change -= (weights * seen) @ (there._slopes - self._slopes)
-        change -= own_weights @ (there._own_slopes - self._own_slopes)
+        change -= stated_weights @ (there._stated_slopes - self._stated_slopes)
         roots = np.sqrt(self._roots * there._roots)
         s = (there.z - self.z) * roots
         y = change / roots
@@ -340,14 +339,15 @@ class _Local:
         updated: Array = curvature - np.outer(pulled, pulled) / expected + np.outer(y, y) / (s @ y)
         return updated
 
-    def reached(self, first: Trial, step: Step, curvature: Array) -> Reached:
+    def reached(self, first: Trial, step: Proposal, curvature: Array) -> Descended:
         loosened = self._values(first) - self._values(self.trial)
         saving = (first.cost - self.trial.cost) / self.cost_scale
-        return Reached(
+        return Descended(
             z=self.z,
             cost=self.trial.cost,
             gain=abs(saving - float(step.multipliers @ loosened)),
             is_feasible=self.violation(self.trial) < 10 * _MET,
+            first_limits=self._combine(first.quantities)[0],
             limits=self._combine(self.trial.quantities)[0],
             steepness=self._scales[: self._count],
             multipliers=(step.multipliers / self._scales)[: self._count] * self.cost_scale,
@@ -357,10 +357,10 @@ class _Local:
         )
 
     def _values(self, trial: Trial) -> Array:
-        values: Array = np.r_[self._combine(trial.quantities)[0], array(trial.own[1:])]
+        values: Array = np.r_[self._combine(trial.quantities)[0], array(trial.stated[1:])]
         return values / self._scales
 
-    def _weights(self, step: Step) -> tuple[Array, Array]:
+    def _weights(self, step: Proposal) -> tuple[Array, Array]:
         """The multipliers of the quantities, and of the problem's own constraints."""
         multipliers = step.multipliers / self._scales
         jacobian = self._combine(self.trial.quantities + self._changes(step.step)[0])[1]

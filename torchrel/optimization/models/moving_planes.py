@@ -4,7 +4,7 @@ Over many variables each takes one step of its search, and one run, at each desi
 (Liang, Mourelatos and Tu 2008).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -22,11 +22,13 @@ from torchrel.analysis.first_order.surfaces import (
     in_joint_space,
     own_dims,
 )
+from torchrel.analysis.goals import Goals
+from torchrel.analysis.sampling.simulation import Simulation
 from torchrel.engine.altered import Smoothed
 from torchrel.engine.instance import Instance
+from torchrel.optimization.models.model import QuickModel
 from torchrel.optimization.run import Run
-from torchrel.optimization.slacks import highest_beta
-from torchrel.optimization.strategies.ria import first_order_slacks
+from torchrel.optimization.slacks import first_order_indices, highest_beta
 from torchrel.probability.special import TINY
 
 _BEYOND_TARGET = 1.0  # in β: a plane that lies farther is linearized there
@@ -38,6 +40,7 @@ _LEAST_PACE = 0.1
 _SAME = 0.3  # the distance within which two design points are one
 _MOST_PLANES = 4  # of a mode
 _LOOKS_EVERY = 5  # iterations, for further design points
+_CURVED = 0.2  # an error in β that shows planes to be a poor model; the cloud's own is 0.1
 _MOST_MODES = 12  # each of which takes a run, and a part in MSR
 
 
@@ -51,60 +54,47 @@ class _Record:
     iteration: int = 0
 
 
-class Planes:
-    def __init__(self, run: Run, is_single_loop: bool) -> None:
-        self._run = run
-        self._is_single_loop = is_single_loop
-        self._radius = highest_beta(run.goals) + _BEYOND_TARGET
+class MovingPlanes(QuickModel):
+    name = "planes"
+    follows_design = True
+
+    def __init__(self, run: Run, goals: Goals) -> None:
+        super().__init__(run, goals)
+        self._is_single_loop = run.space.is_mesh
         self._instance: Instance
         """At the last design that was tried, like the next."""
         self._latest: Points
-        self._held: Linearized | None = None
         none = np.zeros((0, own_dims(run.first)))
-        self._planes = run.remembered("planes", _Record(np.zeros(0), none, np.zeros(0), none))
+        self._planes = run.remembered(self.name, _Record(np.zeros(0), none, np.zeros(0), none))
 
     @property
-    def has_split_mode(self) -> bool:
-        """Whether a mode has shown several design points."""
-        return len(self._planes.u) > len(self._run.goals.modes)
+    def _radius(self) -> float:
+        return highest_beta(self.goals) + _BEYOND_TARGET
 
     @property
-    def are_too_many(self) -> bool:
-        return len(self._run.goals.modes) > _MOST_MODES or self.has_split_mode
-
-    @property
-    def holds_correlations(self) -> bool:
-        """At those of a search's start, as the gradient leaves out how the planes turn.
-
-        That matters where a mode has several close together, and SLSQP would go round in circles.
-        """
-        return self.has_split_mode and not self._is_single_loop
+    def _are_few(self) -> bool:
+        """Whether the modes are, and each has shown but one design point."""
+        return len(self._planes.u) <= min(len(self.goals.modes), _MOST_MODES)
 
     def _surfaces(self, instance: Instance) -> Surfaces:
         return Surfaces.of(Smoothed.of(instance))
 
     @torch.no_grad()
-    def begin(self, z: Array) -> None:
-        instance = self._run.instance(z)
+    def centre(self, instance: Instance, phase: str) -> bool:
         if not len(self._planes.u):
-            modes = np.arange(len(self._run.goals.modes))
+            modes = np.arange(len(self.goals.modes))
             self._add(instance, np.zeros((len(modes), own_dims(instance))), modes)
         self._look_around(instance)
-        self._held = None
-        if self.holds_correlations and (linear := self._linearized(instance)):
-            self._held = replace(linear, negligible=0.0)
+        return self._are_few
 
-    def slacks(self, instance: Instance) -> Tensor:
+    def learn(self, instance: Instance, simulation: Simulation, phase: str, error: float) -> bool:
+        return error <= _CURVED
+
+    def indices(self, instance: Instance) -> Tensor:
         linear = self._linearized(instance)
         if linear is None:
-            return self._run.study.tensor([-np.inf] * len(self._run.goals.limits))
-        return first_order_slacks(self._run, linear)
-
-    def probabilities(self, instance: Instance) -> Tensor:
-        linear = self._linearized(instance)
-        if linear is None:
-            return self._run.study.tensor([np.nan] * len(self._run.goals))
-        return linear.probabilities(self._run.goals)
+            return instance.study.tensor([-np.inf] * len(self.goals.limits))
+        return first_order_indices(self.goals, linear)[0]
 
     def _linearized(self, instance: Instance) -> Linearized | None:
         """None where the model is undefined."""
@@ -125,7 +115,7 @@ class Planes:
         rate = surfaces.tensor(np.where(points.slope > 0, 1 / points.slope.clip(TINY), 0.0))
         beta = surfaces.tensor(points.beta.clip(-HORIZON, HORIZON)) + rate * (g - g.detach())
         alpha = in_joint_space(instance, surfaces.tensor(points.alpha), modes)
-        return Linearized(modes.tolist(), beta, alpha, like=self._held)
+        return Linearized(modes.tolist(), beta, alpha)
 
     def _toward(self, points: Points) -> Array:
         """The step of Rackwitz and Fiessler, kept within reach of the targets."""
@@ -134,7 +124,7 @@ class Planes:
         limited: Array = np.nan_to_num(step / np.maximum(length / _LONGEST_STEP, 1))
         return limited
 
-    def follow(self) -> None:
+    def follow(self) -> bool:
         """After an iteration, which has ended at the last design that was tried."""
         planes = self._planes
         points = self._latest
@@ -147,6 +137,7 @@ class Planes:
         if self._is_single_loop and planes.iteration % _LOOKS_EVERY == 0:
             with torch.no_grad():
                 self._look_around(self._instance)
+        return self._are_few or not self._is_single_loop
 
     def _look_around(self, instance: Instance) -> None:
         """Merge the planes that have met, and add those that mirrors of them lead to."""
@@ -180,6 +171,5 @@ class Planes:
         planes.u = np.r_[planes.u, u]
         planes.pace = np.r_[planes.pace, np.ones(len(u))]
         planes.step = np.r_[planes.step, 0 * u]
-        every = Points(planes.modes.astype(np.intp), planes.u, *[planes.pace] * 3)
-        kept = np.array(distinct(every, _SAME))
+        kept = np.array(distinct(Points.at(planes.modes.astype(np.intp), planes.u), _SAME))
         self._keep(kept[np.argsort(planes.modes[kept], kind="stable")])

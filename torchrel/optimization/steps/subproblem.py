@@ -6,19 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchrel.analysis.first_order.surfaces import Array
-
-PENALTY = 100.0
-"""Of a constraint's violation, where the cost and the constraints all have slopes of about 1."""
+from torchrel.optimization.drivers.slsqp import PENALTY, elastic_slsqp
 
 _ACTIVE = 1e-5
-_MOST_ITERATIONS = 300
 
 Limits = Callable[[Array], tuple[Array, Array]]
 """From a step, the values to keep at least 0, and their Jacobian."""
 
 
 @dataclass(frozen=True)
-class Step:
+class Proposal:
     step: Array
     cost: float
     """The change in the model of the cost."""
@@ -28,44 +25,28 @@ class Step:
 
 def best_step(
     gradient: Array, hessian: Array, limits: Limits, low: Array, high: Array, precision: float
-) -> Step:
+) -> Proposal:
     """min gᵀs + ½ sᵀHs, with the limits at least 0 as far as that is possible within the box."""
-    from scipy.optimize import minimize
-
     unit = 1 / np.sqrt(np.diag(hessian))  # SLSQP takes the curvature to be 1 at first
     values, slopes = limits(np.zeros_like(gradient))
     within_reach = values < 2 * np.abs(slopes) @ np.maximum(-low, high) + _ACTIVE
     rows = np.flatnonzero(within_reach | (len(values) <= len(gradient)))
-    slack = _violation(values)
     last: dict[bytes, tuple[Array, Array]] = {}
 
     def at(x: Array) -> tuple[Array, Array]:
         if x.tobytes() not in last:
             last.clear()
-            last[x.tobytes()] = limits(x[:-1] * unit)
+            step = x * unit
+            pulled = hessian @ step
+            values, slopes = limits(step)
+            values = np.r_[step @ (gradient + pulled / 2), values[rows]]
+            last[x.tobytes()] = values, np.r_[[gradient + pulled], slopes[rows]] * unit
         return last[x.tobytes()]
 
-    def cost(x: Array) -> tuple[float, Array]:
-        step = x[:-1] * unit
-        pulled = hessian @ step
-        value = step @ (gradient + pulled / 2) + PENALTY * x[-1]
-        return float(value), np.r_[(gradient + pulled) * unit, PENALTY]
-
-    relaxed = {
-        "type": "ineq",
-        "fun": lambda x: at(x)[0][rows] + x[-1],
-        "jac": lambda x: np.column_stack([at(x)[1][rows] * unit, np.ones(len(rows))]),
-    }
-    result = minimize(
-        cost,
-        np.r_[np.zeros_like(gradient), slack],
-        jac=True,
-        method="SLSQP",
-        bounds=[*zip(low / unit, high / unit, strict=True), (0, slack + 1)],
-        constraints=[relaxed] if len(rows) else [],
-        options={"maxiter": _MOST_ITERATIONS, "ftol": precision},
-    )
-    step = np.clip(np.nan_to_num(result.x[:-1]) * unit, low, high)
+    start = np.zeros_like(gradient)
+    box = (low / unit, high / unit)
+    x, _ = elastic_slsqp(lambda x: at(x)[0], lambda x: at(x)[1], start, box, precision)
+    step = np.clip(np.nan_to_num(x) * unit, low, high)
     values, slopes = limits(step)
     violation = _violation(values)
     multipliers = _multipliers(
@@ -74,7 +55,7 @@ def best_step(
         values + violation < _ACTIVE,
         (step > low + 1e-9) & (step < high - 1e-9),
     )
-    return Step(step, float(step @ (gradient + hessian @ step / 2)), violation, multipliers)
+    return Proposal(step, float(step @ (gradient + hessian @ step / 2)), violation, multipliers)
 
 
 def _violation(values: Array) -> float:

@@ -1,12 +1,24 @@
 """Sampled assessments of one design after another, on common random numbers."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+import torch
+from torch import Tensor
+
 from torchrel.analysis.api import as_estimator
+from torchrel.analysis.auto import Auto
 from torchrel.analysis.estimator import Estimator, Findings
+from torchrel.analysis.first_order.surfaces import Array, array
 from torchrel.analysis.goals import Goals
+from torchrel.analysis.life import life_of
+from torchrel.analysis.outcome import Sampled
 from torchrel.analysis.sampling.choice import EXPLORING
 from torchrel.analysis.sampling.lines import suits_lines
 from torchrel.analysis.sampling.sampler import Request, Sampler
@@ -17,6 +29,8 @@ from torchrel.engine.effort import CHEAP
 from torchrel.engine.instance import Instance
 from torchrel.errors import ConvergenceError, InputError
 from torchrel.optimization.run import Run, Strategy
+from torchrel.optimization.slacks import index, indices, target_beta
+from torchrel.probability.special import normal_log_pdf
 
 FINEST = 0.005
 """The least relative error that an optimum is checked to."""
@@ -26,6 +40,12 @@ _FEW_TARGETS = 12
 _NEARBY = 0.03  # a move in the design over which the same samples serve
 _SIMILAR = 0.3  # and over which the same importance density may
 _SLOW_BUDGET = 2**13  # some minutes of solves
+_FEWEST = 3  # effective failures, for an estimate above its target to be believed
+_UNSEEN_ERRORS = 4
+_SURE = 2.5  # standard errors within its limits, for a choice to be accepted
+_ALL_BUT_SURE = 0.999  # at which a yearly rate times the years is cut off
+_MOMENT_SAMPLES = 2**15
+_FEW_MOMENT_SAMPLES = 2**9
 _NARROW = 64  # values in a sample, up to which a model is cheap enough for the finest errors
 
 
@@ -158,15 +178,145 @@ def _by_last_plan(
     return simulation
 
 
-def baseline_probabilities(run: Run, estimator: Estimator, instance: Instance) -> list[float]:
-    """Assess the safety-factor design, whose probabilities the open targets take."""
-    if isinstance(estimator, Sampler):
-        found: Tally | Findings = assess(run, estimator, instance, run.goals, moved=1.0).tally
-    else:
-        found = run.assess(instance, estimator)
-    require_usable_baseline(run, found)
-    pf: list[float] = found.pf.tolist()
-    return pf
+@dataclass(frozen=True, kw_only=True)
+class Assessment:
+    """What sampling has found of a design's rows, which are some goals' limits."""
+
+    simulation: Simulation
+    indices: Array
+    """Each row's β; or, where too few samples fail to tell, one that it is at least."""
+    errors: Array
+    """Their standard errors."""
+    is_known: np.ndarray
+    slacks: Array
+    """Of the targets, β less their own."""
+    curves: Tensor
+    constraints: Callable[[], tuple[Tensor, Tensor]]
+    """The problem's own, with the standard errors that an outcome gives them."""
+
+    @functools.cached_property
+    def is_sound(self) -> bool | None:
+        """Whether the design surely meets its targets and constraints; None if that is unclear."""
+        values, errors = map(array, self.constraints())
+        is_sampled = errors > 0
+        slacks = np.r_[self.slacks, values[is_sampled]]
+        reach = _SURE * np.r_[self.errors[: len(self.slacks)], errors[is_sampled]]
+        is_known = np.r_[self.is_known[: len(self.slacks)], is_sampled[is_sampled]]
+        if ((slacks + reach < 0) & is_known).any() or self.simulation.missed(None):
+            return False
+        return True if (slacks - reach >= 0).all() else None
+
+
+class Assessor:
+    """Tells the truth about a design, by sampling the model with the `estimator`."""
+
+    def __init__(self, run: Run, estimator: Estimator | None) -> None:
+        self.run = run
+        self.estimator = estimator or Auto()
+        self.reach = math.inf
+        """How far from the last design a step may go."""
+        self.trust = 1.0
+        """The share of the usual error after which a last step needs no assessment."""
+        self.aim = 1.0
+        """The share of a target to aim at."""
+
+    def in_use(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def default_check(self) -> Estimator | None:
+        """The estimator that suits the optimum, if the usual one does not."""
+        return None
+
+    def standing_in(self, instance: Instance) -> Instance:
+        """The instance that it would sample in place of this one."""
+        return instance
+
+    def prepare(self, z: Array, phase: str, moved: float) -> bool:
+        """Before a cycle at z. Returns whether it is as accurate there as the phase needs."""
+        return True
+
+    def at_means(self, solve: Callable[[Array], Array], z: Array) -> Array:
+        """The design that `solve` gives from z, by the responses to the mean inputs."""
+        return solve(z)
+
+    @torch.no_grad()
+    def probabilities(self, z: Array) -> list[float]:
+        """Of the safety-factor design, for the targets that are like it."""
+        run = self.run
+        instance = run.instance(z)
+        if isinstance(self.estimator, Sampler):
+            found: Tally | Findings = assess(run, self.estimator, instance, run.goals, 1.0).tally
+        else:
+            found = run.assess(instance, self.estimator)
+        require_usable_baseline(run, found)
+        return [*map(float, found.pf)]
+
+    @torch.no_grad()
+    def assess(
+        self, instance: Instance, rows: Goals, moved: float, rel_error: float, repeatable: bool
+    ) -> Assessment:
+        run = self.run
+        has_years = rows.reads_curves or any(limit.yearly for limit in rows.limits)
+        sampler = self.estimator if isinstance(self.estimator, Sampler) else Auto()
+        simulation = assess(
+            run,
+            sampler,
+            instance,
+            run.goals,
+            moved,
+            rel_error,
+            repeatable=repeatable or has_years,
+            extends=True,
+        )
+        tally = simulation.tally
+        numbers = [limit.goal for limit in rows.limits]
+        pf = tally.pf / self.aim
+        beta = indices(rows, pf.clamp(max=run.goals.ceilings(pf)))
+        errors = tally.scatter[numbers] / normal_log_pdf(index(tally.pf[numbers])).exp()
+        life = (
+            life_of(instance, run.goals, simulation.findings(None), rel_error)
+            if has_years
+            else None
+        )
+        for row, limit in enumerate(rows.limits):
+            if limit.yearly is not None and life is not None and life.rate.pf.any():
+                worst = life.rate[life.rate.pf.argmax()]
+                beta[row] = index((limit.years * worst.pf / self.aim).clamp(max=_ALL_BUT_SURE))
+                errors[row] = limit.years * worst.stderr / normal_log_pdf(beta[row]).exp()
+
+        targets = np.array([target_beta(limit) for limit in rows.limits])
+        is_resolved = array(tally.resolved & (tally.pf > 0))[numbers].astype(bool)
+        is_missed = (array(beta) < targets) & (array(tally.effective)[numbers] >= _FEWEST)
+        # With no failure seen, it is at least a little safer than the samples could have shown.
+        most = (tally.pf + _UNSEEN_ERRORS * (tally.scatter + tally.unseen)).clamp(max=0.5)
+        known = np.where(is_resolved | is_missed, array(beta), array(index(most))[numbers])
+
+        def constraints() -> tuple[Tensor, Tensor]:
+            if not instance.asks_for_outcome:
+                return pf[:0], pf[:0]
+            found = simulation.findings(None)
+            outcome = Sampled(
+                instance, run.goals, found, life, moment_samples(instance), (run.study.seed, 5)
+            )
+            return outcome.of(instance, Instance.flat_constraints, 1 / self.aim)
+
+        count = len(run.goals.limits)
+        return Assessment(
+            simulation=simulation,
+            indices=known,
+            errors=np.where(is_resolved & np.isfinite(known), array(errors), 0.0),
+            is_known=is_resolved | is_missed,
+            slacks=(known - targets)[:count],
+            curves=pf[:0] if life is None else torch.cat([life.cumulative.pf, life.rate.pf]),
+            constraints=constraints,
+        )
+
+
+def moment_samples(instance: Instance) -> int:
+    """For the means and the deviations of an outcome, to 0.4% of the latter; or 3% at most."""
+    return (
+        _FEW_MOMENT_SAMPLES if instance.is_slow or instance.evaluator.is_dear else _MOMENT_SAMPLES
+    )
 
 
 def require_usable_baseline(run: Run, found: Tally | Findings) -> None:

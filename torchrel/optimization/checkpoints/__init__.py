@@ -1,0 +1,1 @@
+"""The state of an optimization on disk, and what earlier releases stored."""

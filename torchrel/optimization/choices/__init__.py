@@ -1,1 +1,0 @@
-"""Designs that choose from a list or a catalogue."""

@@ -1,0 +1,1 @@
+"""The ways to step to a better design on a quick model."""

@@ -1,0 +1,293 @@
+"""The walk from one combination of choices to a cheaper one.
+
+At each design, every nearby choice is tried alone. An integer program combines them, and its answer
+is the next design, which is never one that was visited before. A design is accepted only on an
+assessment of its own, and so is the rejection of the likeliest rivals of the last one.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from torchrel.analysis.first_order.surfaces import Array, array
+from torchrel.engine.instance import Instance
+from torchrel.errors import ConvergenceError, PrecisionError
+from torchrel.optimization.aims import Aims
+from torchrel.optimization.assessor import Assessment
+from torchrel.optimization.drivers.program import Box
+from torchrel.optimization.drivers.slsqp import elastic_slsqp
+from torchrel.optimization.run import Run
+from torchrel.optimization.steps.neighbourhood import Neighbourhood, Slacks, Trial
+from torchrel.optimization.steps.step import Reached, Step
+from torchrel.optimization.verdict import is_on_lists
+
+_TRIALS = 60  # single changes at each design, shared among the entries
+_FEWEST_OPTIONS = 2  # on each side of an entry's own
+_CATALOGUE_WIDTH = 4  # times as many for rows, whose neighbours can differ widely
+_PATIENCE = 20  # designs with no gain
+_LEEWAY = 0.05  # in a slack, for the combined effects that single changes do not show
+_MODEL_ERROR = 0.02  # in β, beside the design at which a model was corrected
+_FAR_ERROR = 0.5  # and at the next choice, which may be far from it
+_AIM = 0.004  # in β, for continuous variables: three standard errors of the finest sampling
+_MOST_RIVALS = 3  # that are assessed in vain, at the end
+_MOST_STEPS = 300
+_POLISHES = 3
+_ROUNDING = 1e-9
+
+
+@dataclass
+class Walked:
+    z: Array
+    best: Array | None = None
+    cost: float = math.inf
+    seen: list[Array] = field(default_factory=list)
+    assessed: list[Array] = field(default_factory=list)
+    misses: int = 0
+    rivals: int = 0
+    polishes: int = 0
+    is_done: bool = False
+
+
+@dataclass
+class Walk:
+    """Under limits that are `slacks` of some `values`, and may be off by `error`."""
+
+    run: Run
+    record: Walked
+    values: Callable[[Instance], Array]
+    slacks: Slacks
+    error: float = 0.0
+    patience: int = _PATIENCE
+
+    def __post_init__(self) -> None:
+        space = self.run.space
+        self.free = [n for n in np.flatnonzero(space.low < space.high) if n not in space.options]
+        self._aim = _AIM if self.error else _ROUNDING
+
+    @torch.no_grad()
+    def to_end(self) -> Array:
+        """For limits that are exact."""
+        while not self.record.is_done:
+            trial = self.promising()
+            self.record.is_done = trial is None
+            if trial is not None:
+                self.accept(trial.z, trial.cost)
+        return self.best()
+
+    def best(self) -> Array:
+        if self.record.best is None:
+            raise ConvergenceError(
+                f"none of the {len(self.record.seen)} most promising combinations of the choices "
+                "meets the limits; add larger choices, relax the limits, or try another start"
+            )
+        return self.record.best
+
+    def price_relaxed(self, z: Array) -> None:
+        """If no relaxed solve has bounded the cost: the least near z, if choices could be blended."""
+        state = self.run.state
+        if state.relaxed_cost is None or state.relaxed_cost > self.record.cost:
+            found = self.around(self.tried(z)).best(is_relaxed=True)
+            state.relaxed_cost = None if found is None else float(found[1])
+
+    def accept(self, z: Array, cost: float) -> None:
+        record = self.record
+        record.best = z
+        record.cost = cost
+        record.misses = record.rivals = 0
+
+    def promising(self) -> Trial | None:
+        """The next design that the limits pass, and that is cheaper than the best."""
+        record = self.record
+        while (
+            record.misses < (_PATIENCE if record.best is None else self.patience)
+            and len(record.seen) < _MOST_STEPS
+        ):
+            z = self._next(record.z)
+            if z is None and record.best is not None and not np.array_equal(record.z, record.best):
+                z = self._next(record.best)
+            if z is None:
+                break
+            before = self.shortfall(self.tried(record.z))
+            trial = self.polished(z)
+            record.z = trial.z
+            record.seen.append(trial.z)
+            is_nearing = record.best is None and self.shortfall(trial) < before - _LEEWAY
+            record.misses = 0 if is_nearing else record.misses + 1
+            self.run.study.progress("combinations", len(record.seen), None)
+            if self.passes(trial, self.error):
+                return trial
+        return None
+
+    def passes(self, trial: Trial, leeway: float) -> bool:
+        rounding = _ROUNDING * (1 + np.abs(trial.constraints).max(initial=0.0))
+        return (
+            trial.cost < self.record.cost
+            and self.shortfall(trial) <= leeway + _ROUNDING
+            and bool((trial.constraints >= -rounding).all())
+        )
+
+    def _next(self, z: Array) -> Array | None:
+        record = self.record
+        centre = self.tried(z)
+        if not np.isfinite(centre.flat).all():
+            if record.seen:
+                return None
+            raise ConvergenceError("the model is undefined at the start; start from a sound design")
+        around = self.around(centre)
+        # On a fine grid, any leeway holds countless designs that just fail. So the surest go first.
+        leeways = (-self._aim, self.error / 4, self.error, _LEEWAY) if self.error else (0, _LEEWAY)
+        for leeway in leeways:
+            if found := around.best(record.seen, record.cost, leeway):
+                return found[0]
+        if record.best is None and (found := around.best(record.seen, may_fall_short=True)):
+            return found[0]
+        return None
+
+    def around(self, centre: Trial) -> Neighbourhood:
+        space = self.run.space
+        reach = max(_TRIALS // (2 * len(space.options)), _FEWEST_OPTIONS)
+        options = {
+            entry: space.choices_near(
+                centre.z, entry, reach * (_CATALOGUE_WIDTH if entry in space.rows else 1)
+            )
+            for entry in space.options
+        }
+        return Neighbourhood(self.run, centre, options, self.tried, self.slacks)
+
+    def tried(self, z: Array) -> Trial:
+        instance = self.run.instance(z)
+        try:
+            values = self.values(instance)
+            return Trial(z, instance.cost().item(), values, array(instance.flat_constraints()))
+        except PrecisionError:
+            if np.array_equal(z, self.run.space.start):
+                raise
+            start = self.tried(self.run.space.start)
+            return Trial(z, math.nan, math.nan * start.values, math.nan * start.constraints)
+
+    def shortfall(self, trial: Trial) -> float:
+        if not np.isfinite(trial.flat).all():
+            return math.inf
+        return float(-self.slacks(trial.values)[0].min(initial=0.0))
+
+    def polished(self, z: Array) -> Trial:
+        """With its continuous variables at their best."""
+        start = self.tried(z)
+        if not self.free or not np.isfinite(start.flat).all():
+            return start
+        space = self.run.space
+        trials = {z[self.free].tobytes(): start}
+
+        def at(free: Array) -> Trial:
+            if free.tobytes() not in trials:
+                moved = z.copy()
+                moved[self.free] = free
+                trials[free.tobytes()] = self.tried(moved)
+            return trials[free.tobytes()]
+
+        def values(free: Array) -> Array:
+            trial = at(free)
+            if not np.isfinite(trial.flat).all():
+                return np.full(len(values(z[self.free])), math.nan)
+            slacks = self.slacks(trial.values)[0] - self._aim
+            sizes = np.maximum(np.abs(start.constraints), 1)
+            cost = (trial.cost - start.cost) / (abs(start.cost) or 1.0)
+            return np.concatenate([[cost], slacks, trial.constraints / sizes - _ROUNDING])
+
+        box = (space.low[self.free], space.high[self.free])
+        end = at(elastic_slsqp(values, None, z[self.free], box, _ROUNDING)[0])
+        return end if np.isfinite(end.flat).all() else start
+
+
+class Choosing(Step):
+    """Takes the verdict on one combination, and proposes the next."""
+
+    records_itself = True
+
+    def __init__(self, run: Run, aims: Aims, tolerance: float) -> None:
+        super().__init__(run, aims, tolerance)
+        self._walk = Walk(
+            run,
+            run.remembered("walk", Walked(run.space.start)),
+            lambda instance: array(aims.model.quantities(instance)),
+            aims.combine,
+            _MODEL_ERROR,
+        )
+
+    @torch.no_grad()
+    def __call__(
+        self, z: Array, box: Box, found: Assessment | None, *, is_first: bool, is_near: bool
+    ) -> Reached | None:
+        walk = self._walk
+        record = walk.record
+        record.z = z
+        here = walk.tried(z)
+        if is_first and not np.isfinite(here.flat).all():
+            return None
+        trial = self._judged(here, found) or walk.promising() or self._rival()
+        z = walk.best() if trial is None else trial.z
+        if trial is None:
+            walk.price_relaxed(z)
+        indices = array(self.aims.indices(self.run.instance(z)))
+        return Reached(z=z, indices=indices, is_last=trial is None)
+
+    def _judged(self, here: Trial, found: Assessment | None) -> Trial | None:
+        """Returns the same choices with other continuous variables, if those are to be tried."""
+        walk = self._walk
+        record = walk.record
+        if not is_on_lists(self.run, here.z):
+            return None
+        record.assessed.append(here.z)
+        is_sound = walk.passes(here, math.inf) and (found is None or found.is_sound)
+        if is_sound:
+            walk.accept(here.z, here.cost)
+            self.run.record(here.z, here.cost)
+        # The first verdict also corrects the model, on which those variables were set.
+        record.polishes += 1
+        if walk.free and record.polishes < (2 if is_sound else _POLISHES):
+            trial = walk.polished(here.z)
+            if walk.passes(trial, walk.error):
+                return trial
+        record.seen.append(here.z)
+        record.polishes = 0
+        return None
+
+    def _rival(self) -> Trial | None:
+        """The likeliest design that the model rejects, but might not if it were right there."""
+        walk = self._walk
+        record = walk.record
+        if record.rivals >= _MOST_RIVALS:
+            return None
+        record.rivals += 1
+        trials = [walk.polished(z) for z in self._unassessed()]
+        # With nothing sound yet, any might be.
+        for optimism in (_MODEL_ERROR, _FAR_ERROR / 4, _FAR_ERROR, 4 * _FAR_ERROR)[
+            : 3 + (record.best is None)
+        ]:
+            self.aims.optimism = optimism
+            hopeful = [walk.tried(t.z) if self.run.first.asks_for_outcome else t for t in trials]
+            passing = [trial for trial in hopeful if walk.passes(trial, 0.0)]
+            self.aims.optimism = 0.0
+            if passing:
+                return min(passing, key=lambda trial: (walk.shortfall(trial), trial.cost))
+        return None
+
+    def _unassessed(self) -> Iterator[Array]:
+        """The designs that were visited, and those one choice from the best."""
+        record = self._walk.record
+        space = self.run.space
+        designs = list(record.seen[-_PATIENCE:])
+        for entry in space.options if record.best is not None else ():
+            assert record.best is not None
+            width = _TRIALS if entry in space.rows and not self._walk.free else 1
+            for value in space.choices_near(record.best, entry, width):
+                designs.append(np.where(np.arange(len(space)) == entry, value, record.best))
+        entries = list(space.options)
+        known = {z[entries].round(9).tobytes() for z in record.assessed}
+        for z in designs:
+            if (key := z[entries].round(9).tobytes()) not in known:
+                known.add(key)
+                yield z

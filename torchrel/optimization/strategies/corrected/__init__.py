@@ -1,1 +1,0 @@
-"""Corrected SORA: a first-order model of every mode, set right by a few sampled assessments."""

@@ -1,1 +1,0 @@
-"""The strategy for layouts, and for other models whose every sample is slow."""
