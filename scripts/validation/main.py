@@ -19,6 +19,7 @@ import designs
 import gradients as generated
 import layouts
 import numpy as np
+import optima as generated_optima
 import plain_models
 import regions as many_regions
 import torch
@@ -239,6 +240,10 @@ def gradients():
     return generated.judge(spread(generated.trial, generated.CASES))
 
 
+def optima():
+    return generated_optima.judge(spread(generated_optima.trial, generated_optima.CASES))
+
+
 def dear():
     return dear_models.analyses(spread) & dear_models.optima(spread)
 
@@ -276,6 +281,7 @@ if __name__ == "__main__":
             coverage,
             regions,
             gradients,
+            optima,
             dear,
             structures,
             topology,
