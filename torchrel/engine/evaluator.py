@@ -70,6 +70,10 @@ class Evaluator:
         self.compiling = Compiling()
         self.first_run: tuple[dict[str, Any], Tensor] | None = None
         """Of a dear outside model: the inputs and the responses that showed its modes."""
+        self.columns_read: dict[str, list[str]] = {}
+        """Of each variable's catalogue, once a surrogate has had that found out."""
+        self._at_means: dict[str, Tensor] | None = None
+        """The outputs of one sample, with their times."""
 
     def for_statement(self, statement: Statement) -> "Evaluator":
         """For a variant of the problem with the same modes, on the same account."""
@@ -138,7 +142,10 @@ class Evaluator:
             shown = []
 
             def run(samples: slice) -> dict[str, Tensor]:
-                shown.append(self._outputs(at, _part(x, samples)))
+                some = _part(x, samples)
+                stated = self._stated_outputs(at, some)
+                self._at_means = stated if count == 1 else None
+                shown.append(self._worst_of(stated, some))
                 return shown[-1]
 
             with Footprint() as footprint:
@@ -255,9 +262,30 @@ class Evaluator:
             blocks.append(torch.stack([layout.stack(modes, own) for modes in by_end], 1))
         return torch.cat(blocks, 2)
 
+    def at_every_time(self, at: AtDesign) -> "Evaluator":
+        """On the same account, but each time of an output is an entry of its own."""
+        layout = self.layout(lambda: at)
+        if self._at_means is None:
+            with torch.no_grad():
+                self._at_means = self._stated_outputs(at, at.inputs.nominal())
+        shapes = {
+            name: tuple(value.shape if name in layout.unsampled else value.shape[1:])
+            for name, value in self._at_means.items()
+        }
+        other = self.for_statement(copy.copy(self._statement))
+        other._statement.service = None
+        other._layout = Layout(shapes, layout.unsampled, layout.role)
+        other._layout.footprint = layout.footprint
+        if self.first_run is not None:
+            responses = self._signed(other._layout.stack(self._at_means, 1))
+            other.first_run = (self.first_run[0], responses)
+        return other
+
     def _outputs(self, at: AtDesign, x: Sample, designs: Collection[str] = ()) -> dict[str, Tensor]:
+        return self._worst_of(self._stated_outputs(at, x, designs), x)
+
+    def _worst_of(self, outputs: dict[str, Tensor], x: Sample) -> dict[str, Tensor]:
         """Of a model over time, the worst in the whole life."""
-        outputs = self._stated_outputs(at, x, designs)
         service = self._statement.service
         if service is None:
             return outputs
