@@ -15,8 +15,8 @@ from torchrel.probability.streams import Key
 class Auto(Sampler):
     """Plain sampling where that is enough, else importance sampling, else subset simulation.
 
-    It works to `rel_error` (2% by default) within `max_evaluations` (2²⁴). For a dear model it is
-    method "active", with that one's defaults. The first of its `notes` says what it chose and why.
+    It works to `rel_error` (2% by default) within `max_evaluations` (2²⁴). For an expensive model
+    it is method "active", with that one's defaults. Its first note says what it chose and why.
     """
 
     name = "auto"
@@ -26,13 +26,8 @@ class Auto(Sampler):
         return simulate_cheaply(instance, goals, request)
 
     def estimate(self, instance: Instance, goals: Goals, key: Key) -> Findings:
-        wants_curves = instance.statement.service is not None
-        if (
-            not instance.evaluator.is_dear
-            or wants_curves
-            or obstacle(instance, instance.study.counts.left)
-        ):
+        if not instance.evaluator.is_dear or obstacle(instance, instance.study.counts.left):
             return super().estimate(instance, goals, key)
         found = Active(rel_error=self.rel_error).estimate(instance, goals, key)
-        choice = "Chose 'active' because each run of the model is dear."
+        choice = "Chose 'active' because each run of the model is expensive."
         return dataclasses.replace(found, notes=(choice, *found.notes))

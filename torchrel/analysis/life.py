@@ -2,26 +2,38 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchrel.analysis.estimator import Findings
 from torchrel.analysis.goals import Goals
-from torchrel.analysis.result import Life, estimate
+from torchrel.analysis.result import Estimate, Life, estimate
 from torchrel.analysis.sampling.integrand import Integrand
-from torchrel.analysis.sampling.tally import Tally
+from torchrel.analysis.sampling.tally import NORMAL, Tally
 from torchrel.engine.accumulate import Accumulator, Chunk, ChunkSums, Kernel, by_replicate
 from torchrel.engine.instance import Instance
 from torchrel.engine.upstream import Refusal
 from torchrel.model.counts import AllowanceSpentError
 
 _MOST_DOUBLINGS = 4  # of the span's samples, for a target on the worst year
+_BAND_SAMPLES = 2**15  # at least, so that some hundreds fail in each of a hundred years
 _HUGE = 1e150  # for an infinite response, whose square in a capacity's gradient is still finite
 _NO_GRADIENT = (
     "the design moves a jump in the model's response, so the curves over time have no gradient; "
     "use that of pf, with the times up to the year that you want"
 )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class BandedFindings(Findings):
+    """Of a surrogate, whose samples must never be drawn again on the true model."""
+
+    _on_surrogate: Findings
+    """As if the surrogate were exact."""
+    _ends: Sequence[Instance]
+    """The problem at the low end of the surrogate's band, at its middle, and at its high end."""
 
 
 class _Curves(Kernel):
@@ -52,6 +64,8 @@ class _Curves(Kernel):
 def life_of(instance: Instance, goals: Goals, found: Findings, rel_error: float) -> Life | None:
     """None for a method that has no such samples, or if the budget cannot pay for them again."""
     service = instance.statement.service
+    if service is not None and isinstance(found, BandedFindings):
+        return _life_on_surrogate(instance, goals, found, rel_error)
     if service is None or found._samples is None:
         return None
     integrand, rounds = found._samples
@@ -71,6 +85,47 @@ def life_of(instance: Instance, goals: Goals, found: Findings, rel_error: float)
             sums.extend(2 * sums.count)
             life = _tallied(sums, instance, integrand, found)
     return life
+
+
+def _life_on_surrogate(
+    instance: Instance, goals: Goals, found: BandedFindings, rel_error: float
+) -> Life | None:
+    """The surrogate's curves, with the distance to those of its band's ends in their errors."""
+    exact = found._on_surrogate
+    if exact._samples is None:
+        return None
+    integrand, rounds = exact._samples
+    life = life_of(instance.in_study(integrand.instance.study), goals, exact, rel_error)
+    assert life is not None
+    ends = []
+    with torch.no_grad():
+        for end in found._ends:
+            at_end = Integrand(end, goals, integrand.plan)
+            sums = Accumulator(end.study, _Curves(at_end), at_end.chunk_size, [])
+            sums.extend(max(rounds[-1], _BAND_SAMPLES))
+            ends.append(_tallied(sums, end, at_end, exact))
+    # The span's band also knows of regions that these samples do not reach.
+    span = goals.system
+    beyond = (found.stderr[span] ** 2 - exact.stderr[span] ** 2).clamp(min=0).sqrt()
+    least = NORMAL * (beyond / found.pf[span].detach()).nan_to_num(0.0, 0.0)
+    return dataclasses.replace(
+        life,
+        cumulative=_widened(life.cumulative, [end.cumulative.pf for end in ends], least),
+        rate=_widened(life.rate, [end.rate.pf for end in ends], least),
+    )
+
+
+def _widened(curve: Estimate, ends: list[Tensor], least: Tensor) -> Estimate:
+    """By the farther end, since a rate may fall as the response rises; and by the share `least`."""
+    pf = curve.pf.detach()
+    low, middle, high = ends
+    band = torch.stack([(low - middle).abs(), (high - middle).abs(), least * pf]).amax(0)
+    below, above = torch.hypot(curve.interval - pf[:, None], band[:, None]).unbind(-1)
+    return dataclasses.replace(
+        curve,
+        stderr=torch.hypot(curve.stderr, band / NORMAL),
+        interval=torch.stack([pf - below, pf + above], -1).clamp(0, 1),
+    )
 
 
 def _tallied(sums: Accumulator, instance: Instance, integrand: Integrand, found: Findings) -> Life:

@@ -54,10 +54,10 @@ def among(kernel: Kernel, points: Tensor, sloped: int) -> Tensor:
     top = with_values(kernel, points, points, sloped)
     if not sloped:
         return top
-    own = points[-sloped:]
-    offsets = own[:, None] - own
+    last = points[-sloped:]
+    offsets = last[:, None] - last
     s = offsets.square().sum(-1)[..., None, None]
-    eye = torch.eye(own.shape[1], dtype=own.dtype, device=own.device)
+    eye = torch.eye(last.shape[1], dtype=last.dtype, device=last.device)
     blocks = -4 * kernel(s, 2) * offsets[..., None] * offsets[..., None, :] - 2 * kernel(s, 1) * eye
-    slopes = blocks.transpose(1, 2).reshape(own.numel(), own.numel())
+    slopes = blocks.transpose(1, 2).reshape(last.numel(), last.numel())
     return torch.cat([top, torch.cat([top[:, len(points) :].T, slopes], 1)])

@@ -2,6 +2,9 @@
 
 y(x) = f(x)ᵀb + σ Z(x), where f = (1, x) and Z has the correlation matrix R at the observations.
 With R = L Lᵀ, b is the least-squares fit of L⁻¹y on L⁻¹F, and σ² the mean square of what is left.
+
+Several outputs may share R, each with a b and a σ of its own (Gu and Berger 2016). They then cost
+little more than one, and have a last axis in the values and in all that is predicted.
 """
 
 import functools
@@ -21,7 +24,7 @@ class NotPositiveError(ArithmeticError):
 
 
 class GaussianProcess:
-    """Conditioned on `values` [n] at `points` [n, dims], and on `slopes` at the last of those.
+    """Conditioned on `values` [n, ...] at `points` [n, dims], and on `slopes` at the last of those.
 
     The `nugget` is the share of the variance that is noise, as from outputs with few digits.
     Everything is differentiable, in the lengths and the nugget too.
@@ -41,42 +44,45 @@ class GaussianProcess:
         self._nugget = nugget
         self._points = points / lengths
         self._sloped = len(slopes)
-        observed = torch.cat([values, (slopes * lengths).flatten()])
+        self._outputs = values.shape[1:]
+        observed = torch.cat([values, (slopes * lengths).flatten()]) if len(slopes) else values
         of_slopes = torch.nn.functional.pad(lengths.diag(), (1, 0)).repeat(self._sloped, 1)
         basis = torch.cat([_trend(points), of_slopes])
 
         correlation = among(self._kernel, self._points, self._sloped)
-        self._factor = _cholesky(correlation + (nugget * torch.ones_like(observed)).diag())
+        self._factor = _cholesky(correlation + nugget.expand(len(observed)).diag())
         whitened = _solve(self._factor, torch.column_stack([basis, observed]))
-        self._basis = whitened[:, :-1]
+        self._basis, targets = whitened.tensor_split([basis.shape[1]], 1)
         gram = self._basis.T @ self._basis
         self._gram_factor = _cholesky(gram + (_RIDGE * gram.diagonal() + _RIDGE).diag())
-        fitted = torch.cholesky_solve(self._basis.T @ whitened[:, -1:], self._gram_factor)
-        self._coefficients = fitted[:, 0]
-        self._residual = whitened[:, -1] - self._basis @ self._coefficients
+        fitted = torch.cholesky_solve(self._basis.T @ targets, self._gram_factor)
+        self._coefficients = fitted.reshape(-1, *self._outputs)
+        self._residual = targets.reshape(observed.shape) - self._basis @ self._coefficients
         self.freedom = max(len(observed) - basis.shape[1], 1)
         """The degrees of freedom of `variance`."""
-        self.variance = self._residual.square().sum() / self.freedom + _LEAST_VARIANCE
+        self.variance = self._residual.square().sum(0) / self.freedom + _LEAST_VARIANCE
 
     def misfit(self) -> Tensor:
-        """The negative logarithm of the restricted likelihood, but for a constant."""
+        """The negative logarithm of the restricted likelihood, but for a constant.
+
+        Several outputs count as one, of their mean variance, so the hardest ones decide.
+        """
         determinants = (
             self._factor.diagonal().log().sum() + self._gram_factor.diagonal().log().sum()
         )
         scaling = self._sloped * self._lengths.log().sum()
-        return self.freedom / 2 * self.variance.log() + determinants - scaling
+        return self.freedom / 2 * self.variance.mean().log() + determinants - scaling
 
     @functools.cached_property
     def _weights(self) -> Tensor:
         """R⁻¹(y - F b)"""
-        weights: Tensor = torch.linalg.solve_triangular(
-            self._factor.T, self._residual[:, None], upper=True
-        )
-        return weights[:, 0]
+        columns = self._residual.reshape(len(self._residual), -1)
+        weights: Tensor = torch.linalg.solve_triangular(self._factor.T, columns, upper=True)
+        return weights.reshape(self._residual.shape)
 
     @functools.cached_property
     def _inverse_factor(self) -> Tensor:
-        return _solve(self._factor, torch.ones_like(self._residual).diag())
+        return _solve(self._factor, torch.ones_like(self._factor[0]).diag())
 
     def _correlations(self, x: Tensor) -> Tensor:
         return with_values(self._kernel, x / self._lengths, self._points, self._sloped)
@@ -106,15 +112,22 @@ class GaussianProcess:
             mean, explained, added = self._parts(block)
             means.append(mean)
             shares.append((1 - explained.square().sum(1) + added.square().sum(1)).clamp(min=0))
-        return torch.cat(means), (self.variance * (torch.cat(shares) + self._nugget)).sqrt()
+        return torch.cat(means), self._deviations(torch.cat(shares) + self._nugget)
+
+    def _for_outputs(self, by_point: Tensor) -> Tensor:
+        return by_point[:, None] if self._outputs else by_point
+
+    def _deviations(self, shares: Tensor) -> Tensor:
+        """From the shares [m] of the variance."""
+        return self._for_outputs(shares.sqrt()) * self.variance.sqrt()
 
     def covariance(self, x: Tensor) -> Tensor:
-        """Of the errors of new runs at x, as [m, m]."""
+        """Of the errors of new runs at x, as [m, m]; the mean over the outputs."""
         _, explained, added = self._parts(x)
         scaled = x / self._lengths
         prior = self._kernel(squared_distances(scaled, scaled), 0)
         noise = (self._nugget * torch.ones_like(x[:, 0])).diag()
-        return self.variance * (prior - explained @ explained.T + added @ added.T + noise)
+        return self.variance.mean() * (prior - explained @ explained.T + added @ added.T + noise)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each value less its prediction from the other runs, and that prediction's deviation.
@@ -126,14 +139,14 @@ class GaussianProcess:
         of_trend = _solve(self._gram_factor, self._basis.T @ inverse)
         precision = inverse.T @ inverse - of_trend.T @ of_trend
         variances = 1 / precision.diagonal()[:count].clamp(min=_LEAST_VARIANCE)
-        errors = self._weights[:count] * variances
+        errors = self._weights[:count] * self._for_outputs(variances)
         for number in range(self._sloped):
             run = count - self._sloped + number
-            own = [run, *range(count + number * dims, count + (number + 1) * dims)]
-            covariance = torch.linalg.pinv(precision[own][:, own], hermitian=True)
-            errors[run] = covariance[0] @ self._weights[own]
+            rows = [run, *range(count + number * dims, count + (number + 1) * dims)]
+            covariance = torch.linalg.pinv(precision[rows][:, rows], hermitian=True)
+            errors[run] = covariance[0] @ self._weights[rows]
             variances[run] = covariance[0, 0].clamp(min=_LEAST_VARIANCE)
-        return errors, (self.variance * variances).sqrt()
+        return errors, self._deviations(variances)
 
 
 def _trend(x: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from torchrel.surrogates.warps import Warp, input_warps, output_warps
 _LENGTHS = (0.03, 100.0)
 _TYPICAL_LENGTH = 1.5  # times the root of the number of inputs
 _COMMON_SCATTER = 1.5
-_OWN_SCATTER = 1.0  # of one input's about the others'
+_INPUT_SCATTER = 1.0  # of one input's about the others'
 _SHORT_START = 0.2  # of the typical length: a model with ripples has a second maximum there
 _NUGGETS = (1e-11, 1e-2)
 _NUGGET_PRICE = 0.15  # for each factor of e, so that noise needs some evidence
@@ -34,6 +34,7 @@ class Data:
     points: Tensor
     """[n, dims]"""
     values: Tensor
+    """[n]; or [n, times] of an output over time, which has no slopes."""
     slopes: Tensor
     """[k, dims], at the last k points."""
 
@@ -50,6 +51,8 @@ class Form:
     fitted_at: int = 0
     """The number of runs at the time, like the next."""
     chosen_at: int = 0
+    times: int = 0
+    """Of an output over time. They share all of the form, so that its curves are smooth."""
 
 
 class Regression:
@@ -82,12 +85,14 @@ class Regression:
         return warp.inverse(warp(self.data.values) - errors), errors / deviations
 
     @functools.cached_property
-    def calibration(self) -> float:
+    def calibration(self) -> Tensor:
         """The factor on the deviations, for few runs and for errors that the process underrates."""
         from scipy.special import ndtri, stdtrit
 
         student = stdtrit(self.process.freedom, 0.975) / ndtri(0.975)
-        return float(student) * max(1.0, self.left_out[1].square().mean().sqrt().item())
+        return float(student) * self.left_out[1].square().mean(0).sqrt().nan_to_num(1.0).clamp(
+            min=1
+        )
 
 
 def fitted(data: Data, last: Form | None = None, is_surprised: bool = False) -> Regression:
@@ -95,13 +100,23 @@ def fitted(data: Data, last: Form | None = None, is_surprised: bool = False) -> 
     count = len(data.values)
     if last is not None and len(last.log_lengths) != data.points.shape[1]:
         last = None
+    telling = _without_fixed_times(data)
     if last is None or is_surprised or count >= _CHOICE_GROWTH * last.chosen_at:
-        form = dataclasses.replace(_chosen(data, last), fitted_at=count, chosen_at=count)
+        form = dataclasses.replace(_chosen(telling, last), fitted_at=count, chosen_at=count)
     elif count >= _REFIT_GROWTH * last.fitted_at:
-        form = dataclasses.replace(_optimized(data, last)[1], fitted_at=count)
+        form = dataclasses.replace(_optimized(telling, last)[1], fitted_at=count)
     else:
         form = last
-    return Regression(data, form)
+    times = data.values.shape[1] if data.values.dim() > 1 else 0
+    return Regression(data, dataclasses.replace(form, times=times))
+
+
+def _without_fixed_times(data: Data) -> Data:
+    """A time that no input moves fits perfectly, and would favour a warp that is steep there."""
+    moves = data.values.amax(0) > data.values.amin(0)
+    if data.values.dim() == 1 or not moves.any():
+        return data
+    return dataclasses.replace(data, values=data.values[:, moves])
 
 
 def _chosen(data: Data, last: Form | None) -> Form:
@@ -117,7 +132,7 @@ def _chosen(data: Data, last: Form | None) -> Form:
             log_nugget=math.log(1e-8) if last is None else last.log_nugget,
         )
         for inputs in input_warps(data.points)
-        for output in output_warps(data.values)
+        for output in output_warps(data.values.flatten())
     ]
     with torch.no_grad():
         best = min(forms, key=lambda form: _Warped(data, form).cost(_parameters(form)).item())
@@ -178,8 +193,9 @@ class _Warped:
         self._points = form.inputs(data.points)
         self._values = form.output(data.values)
         first_sloped = len(data.values) - len(data.slopes)
-        stretch = form.output.slope(data.values)
-        of_slopes = stretch[first_sloped:, None] / form.inputs.slope(data.points[first_sloped:])
+        stretch = form.output.slope(data.values).flatten()
+        of_values = stretch[first_sloped : len(data.values), None]
+        of_slopes = of_values / form.inputs.slope(data.points[first_sloped:])
         self._slopes = data.slopes * of_slopes
         self._log_stretch = torch.cat([stretch, of_slopes.flatten()]).log().mean()
 
@@ -200,7 +216,7 @@ class _Warped:
         common = log_lengths.mean()
         prior = (
             ((common - _typical_log_length(len(log_lengths))) / _COMMON_SCATTER) ** 2 / 2
-            + ((log_lengths - common) / _OWN_SCATTER).square().sum() / 2
+            + ((log_lengths - common) / _INPUT_SCATTER).square().sum() / 2
             + _NUGGET_PRICE * parameters[-1]
         )
         preference = _ROUGH_PREFERENCE if self._kernel == "gaussian" else 0.0

@@ -78,19 +78,19 @@ def doubt_of(belief: Belief, instance: Instance, goals: Goals, key: Key, runs: i
     """From `runs` subset simulations of each event, and a wide sample for what they miss."""
     doubt = Doubt()
     events = events_to_explore(goals)
-    for number, (goal, (gate, target)) in enumerate(events.items()):
+    for number, (event, (gate, target)) in enumerate(events.items()):
         band = _Band(belief, instance, gate)
-        served = [goal] if goal in goals.of_interest else []
-        if goal == goals.sum:  # which stands for many modes' targets
-            served += [own for own in goals.of_interest if own not in events]
+        served = [event] if event in goals.of_interest else []
+        if event == goals.sum:  # which stands for many modes' targets
+            served += [other for other in goals.of_interest if other not in events]
         rarest = max(_DEEPEST * target, RAREST / 10)
         chains = band.judged(goals, *band.plausible_failures((*key, number), rarest, runs))
-        for own in served:
-            doubt.pf[own] = (chains.central[own] @ chains.weights).item()
-            doubt.low[own] = (chains.least[own] @ chains.weights).item()
-            doubt.high[own] = (chains.most[own] @ chains.weights).item()
-            doubt.scales[own] = max(doubt.pf[own], goals.of_interest[own], RAREST)
-        scales = {own: doubt.scales[own] for own in served}
+        for goal in served:
+            doubt.pf[goal] = (chains.central[goal] @ chains.weights).item()
+            doubt.low[goal] = (chains.least[goal] @ chains.weights).item()
+            doubt.high[goal] = (chains.most[goal] @ chains.weights).item()
+            doubt.scales[goal] = max(doubt.pf[goal], goals.of_interest[goal], RAREST)
+        scales = {goal: doubt.scales[goal] for goal in served}
         distance = max(beta_of(chains.u.new_tensor(min(scales.values()))).item(), _LEAST_DISTANCE)
         random = generator((*key, number, 1), instance.device)
         doubt.doubtful.append(chains.in_doubt(scales, random))
@@ -100,13 +100,13 @@ def doubt_of(belief: Belief, instance: Instance, goals: Goals, key: Key, runs: i
         sample = band.wide_sample((*key, number, 2), distance, runs)
         wide = band.judged(goals, *sample)
         cautious = band.judged(goals, *sample, _CAUTION)
-        for own in served:
-            excess = wide.excess(own)
-            if excess > _MISSED * (doubt.high[own] - doubt.pf[own]):
-                doubt.high[own] = doubt.pf[own] + excess
-                doubt.doubtful.append(wide.in_doubt({own: scales[own]}, random))
-            if cautious.excess(own) > scales[own]:
-                doubt.fragile.append(cautious.in_doubt({own: scales[own]}, random))
+        for goal in served:
+            excess = wide.excess(goal)
+            if excess > _MISSED * (doubt.high[goal] - doubt.pf[goal]):
+                doubt.high[goal] = doubt.pf[goal] + excess
+                doubt.doubtful.append(wide.in_doubt({goal: scales[goal]}, random))
+            if cautious.excess(goal) > scales[goal]:
+                doubt.fragile.append(cautious.in_doubt({goal: scales[goal]}, random))
     return doubt
 
 
@@ -164,7 +164,7 @@ class _Band:
 
     def judged(self, goals: Goals, u: Tensor, weights: Tensor, width: float = 1.0) -> _Judged:
         margins = self.margins(u, (-width, 0.0, width))
-        failed = torch.stack([goals.from_margins(own) for own in margins])
+        failed = torch.stack([goals.from_margins(end) for end in margins])
         return _Judged(u, weights, margins, failed.amin(0), failed[1], failed.amax(0))
 
     def wide_sample(self, key: Key, distance: float, runs: int) -> tuple[Tensor, Tensor]:
@@ -226,15 +226,16 @@ def most_useful(
     weights = torch.cat([part.weights for part in candidates], 1)
     if not len(u):
         return u
-    x = belief.features(belief.columns.at(instance, u))
+    inputs = belief.columns.at(instance, u)
+    x = belief.features(inputs)
     totals = weights.sum(1)
     modes = [m for m in totals.argsort(descending=True)[:_MOST_MODES].tolist() if totals[m] > 0]
     if not modes:
         return u[:count]
     regressions = [belief.regressions[mode] for mode in modes]
-    covariance = torch.stack([own.process.covariance(own.form.inputs(x)) for own in regressions])
+    covariance = torch.stack([fit.process.covariance(fit.form.inputs(x)) for fit in regressions])
     weights = weights[modes]
-    is_open = torch.ones_like(u[:, 0], dtype=torch.bool)
+    is_open = ~(inputs[:, None] == belief.runs.inputs).all(2).any(1)  # counts repeat their values
     chosen: list[int] = []
     while len(chosen) < count and is_open.any():
         variance = covariance.diagonal(dim1=1, dim2=2).clamp(min=TINY**0.4)
@@ -245,6 +246,6 @@ def most_useful(
         chosen.append(best)
         is_open &= (x != x[best]).any(1)  # a chain repeats its points
         weights = weights * left[:, best]
-        own = covariance[:, best]
-        covariance = covariance - own[:, :, None] * own[:, None] / variance[:, best, None, None]
+        row = covariance[:, best]
+        covariance = covariance - row[:, :, None] * row[:, None] / variance[:, best, None, None]
     return u[chosen]

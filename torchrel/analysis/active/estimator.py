@@ -1,4 +1,4 @@
-"""Method "active": the probabilities of a dear model, from a surrogate that knows its error."""
+"""Method "active": an expensive model's probabilities, from a surrogate that knows its error."""
 
 import dataclasses
 import math
@@ -7,13 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel.analysis.active.belief import Belief
+from torchrel.analysis.active.belief import Belief, by_time
 from torchrel.analysis.active.doubt import Doubt
-from torchrel.analysis.active.learner import Knowledge, Learner, Nearby, first_runs
+from torchrel.analysis.active.experiment import Knowledge, Nearby, first_runs
+from torchrel.analysis.active.learner import Learner
 from torchrel.analysis.active.probes import HIDDEN_SHARE
-from torchrel.analysis.active.runs import Columns
+from torchrel.analysis.active.runs import FARTHEST, Columns
 from torchrel.analysis.estimator import Estimator, Findings
 from torchrel.analysis.goals import Goals
+from torchrel.analysis.life import BandedFindings
 from torchrel.analysis.sampling.choice import EXPLORING, simulate_cheaply
 from torchrel.analysis.sampling.integrand import Integrand, Plan
 from torchrel.analysis.sampling.sampler import Request
@@ -50,7 +52,7 @@ _NO_GRADIENT = (
 
 
 class Active(Estimator):
-    """Active learning of a Gaussian process for each mode, for a model whose runs are dear.
+    """Active learning of a Gaussian process for each mode, for an expensive model.
 
     It runs the model where the process may misjudge the most probability, audits the process with
     further runs, and samples it. The interval holds the sampling's error and the surrogate's. Where
@@ -60,7 +62,7 @@ class Active(Estimator):
         rel_error: the standard error to reach, over Pf; 5% by default.
         max_evaluations: 4,096 by default.
         runs: earlier ones to start from, besides the journal's: a dict of columns, or the path of
-            a table, with a column for each input and each mode.
+            a table, with a column for each input and each mode; with `times`, for each time.
     """
 
     name = "active"
@@ -130,7 +132,8 @@ def obstacle(instance: Instance, budget: float) -> str | None:
     """Why a surrogate cannot serve, if it cannot."""
     with torch.no_grad():
         columns = Columns(instance)
-        corners = instance.study.tensor([[-1.0], [1.0]]).expand(2, instance.inputs.dims)
+        # Far out, so that a rare count varies too.
+        corners = instance.study.tensor([[-FARTHEST], [FARTHEST]]).expand(2, instance.inputs.dims)
         entries = int(varying(columns.at(instance, corners)).sum()) if columns.random else 0
     if not entries:
         return "the model takes no random input"
@@ -186,7 +189,8 @@ def on_surrogate(
         found = dataclasses.replace(found, pf=found.pf + Refusal.apply(_NO_GRADIENT, *closed_over))
     pf = found.pf.detach()
     with torch.no_grad():
-        below, above = _band(belief, instance.detached(), goals, simulation.plan, pf, doubt)
+        ends = [belief.band_instance(instance.detached(), side) for side in (-1.0, 0.0, 1.0)]
+        below, above = _band(ends, goals, simulation.plan, pf, doubt)
     if learner.known.failed_probes is not None:
         above = above + HIDDEN_SHARE * pf
     low = pf - torch.hypot(pf - found.interval[:, 0], below)
@@ -201,10 +205,13 @@ def on_surrogate(
             f"The model failed at {len(known.failed_probes)} of those, far out. The interval "
             "allows for that, as failure."
         )
+    if learner.columns.has_refused_table:
+        notes.append("The earlier runs were not used, as they lack the outputs at each time.")
     # That the sampler chose its way is of no interest here; its warnings are.
     notes += found.notes[1:]
+    banded = BandedFindings(**vars(found), _on_surrogate=found, _ends=ends)
     return dataclasses.replace(
-        found,
+        banded,
         method=Active.name,
         stderr=torch.hypot(found.stderr, torch.maximum(below, above) / NORMAL),
         interval=torch.stack([low.clamp(min=0), high.minimum(goals.ceilings(high))], -1),
@@ -216,7 +223,7 @@ def on_surrogate(
 
 
 def _band(
-    belief: Belief, instance: Instance, goals: Goals, plan: Plan, pf: Tensor, doubt: Doubt
+    ends: list[Instance], goals: Goals, plan: Plan, pf: Tensor, doubt: Doubt
 ) -> tuple[Tensor, Tensor]:
     """How far below and above each probability the ends of the surrogate's band put it.
 
@@ -224,15 +231,14 @@ def _band(
     knows the regions that only the pessimistic end has.
     """
     plan = plan.replace(points="sobol", rounds=(_BAND_SAMPLES,))
-    ends = [belief.band_instance(instance, side) for side in (-1.0, 0.0, 1.0)]
     sampled = torch.stack([Simulation.repeat(end, goals, plan).tally.pf for end in ends])
     scale = torch.where(sampled[1] > 0, pf / sampled[1].clamp(min=TINY), 1.0)
     below = (sampled[1] - sampled.amin(0)) * scale
     above = (sampled.amax(0) - sampled[1]) * scale
     for goal, rough in doubt.pf.items():
-        own = pf[goal] / rough if rough and pf[goal] else 1.0
-        below[goal] = max(below[goal].item(), float(own * (rough - doubt.low[goal])))
-        above[goal] = max(above[goal].item(), float(own * (doubt.high[goal] - rough)))
+        ratio = pf[goal] / rough if rough and pf[goal] else 1.0
+        below[goal] = max(below[goal].item(), float(ratio * (rough - doubt.low[goal])))
+        above[goal] = max(above[goal].item(), float(ratio * (doubt.high[goal] - rough)))
     return below, above
 
 
@@ -244,8 +250,8 @@ def _diagnostics(learner: Learner, goals: Goals, pf: Tensor) -> dict[str, Any]:
     for mode in pf[: goals.sum].argsort(descending=True)[:_MODES_PLOTTED].tolist():
         regression = belief.regressions[mode]
         left_out[goals.label(mode)] = {
-            "true": (sign * regression.data.values).tolist(),
-            "predicted": (sign * regression.left_out[0]).tolist(),
+            "true": (sign * by_time(regression.data.values).amax(1)).tolist(),
+            "predicted": (sign * by_time(regression.left_out[0]).amax(1)).tolist(),
         }
     known = learner.known
     return {
