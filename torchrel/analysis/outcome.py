@@ -94,12 +94,12 @@ class Outcome(Risk):
         return Outcome.of(instance, goals, Parts(*(part.detach() for part in vars(parts).values())))
 
 
-def usual_parts(instance: Instance, goals: Goals) -> Parts:
+def usual_parts(instance: Instance, goals: Goals, level: float = _USUAL_PF) -> Parts:
     """Stand-ins that take no samples, for the steps before any design has been assessed."""
     nominal = signed(instance, instance.nominal_response())
     service = instance.statement.service
-    curves = nominal[:0] if service is None else _USUAL_PF * service.even_curves.to(nominal)
-    pf = nominal.new_full((len(goals),), _USUAL_PF)
+    curves = nominal[:0] if service is None else level * service.even_curves.to(nominal)
+    pf = nominal.new_full((len(goals),), level)
     return Parts(pf, nominal, _USUAL_SCATTER * nominal.abs(), curves)
 
 

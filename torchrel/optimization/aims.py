@@ -22,7 +22,7 @@ from torchrel.optimization.assessor import Assessment
 from torchrel.optimization.models.model import LANDING, QuickModel
 from torchrel.optimization.run import Run
 from torchrel.optimization.slacks import USUAL_BETA, target_beta
-from torchrel.probability.special import TINY, beta_of, normal_cdf
+from torchrel.probability.special import TINY, beta_of, normal_cdf, normal_log_pdf
 from torchrel.probability.streams import REPLICATES
 
 Kinds = Sequence[Callable[[Run, Goals], QuickModel]]
@@ -38,6 +38,7 @@ _CLOSE = 0.05  # in β: a target that the check could find missed by bad luck
 _LEAST_NOISE = 0.003  # in β, which is 1% in Pf; a layout's landing is no finer
 _PRICED_NOISE = 0.05  # in β: at an optimum, so wrong a probability loses 1% of what it costs
 _LEAST_DAMPING = 0.3
+_KNEE = -2.0  # in β; no optimum fails more often than that
 _FLOOR = 1e-6  # of the span's probability, for a year in which a model has none
 
 
@@ -79,7 +80,8 @@ def needs_of(run: Run) -> Needs:
         usual = usual_parts(run.first, run.goals)
     with torch.enable_grad():
         leaves = [part.clone().requires_grad_() for part in vars(usual).values()]
-        instance = run.first.with_outcome(Outcome.of(run.first, run.goals, Parts(*leaves)))
+        outcome = Outcome.of(run.first, run.goals, Parts(*leaves))
+        instance = run.instance(run.space.start).with_outcome(outcome)
         cost = instance.cost() + 0 * leaves[0].sum()
         others = sum((part.abs().sum() for part in instance.constraints().values()), 0 * cost)
         of_cost, of_others = (
@@ -111,8 +113,7 @@ class Aims:
         self._kinds = kinds
         self._corrections = corrections
         self.needs = needs_of(run)
-        run.goals = run.goals.changed(wanted=self.needs.floors)
-        run.study.outcome_of = self._outcome
+        run.study.outcome_of = self.outcome
         self.targets = np.array([target_beta(limit) for limit in run.goals.limits])
         if corrections.levels is None:
             corrections.levels = np.full(len(self.needs.floors), USUAL_BETA)
@@ -152,7 +153,7 @@ class Aims:
         return True
 
     def centre(self, instance: Instance, phase: str) -> None:
-        self._run.study.outcome_of = self._outcome
+        self._run.study.outcome_of = self.outcome
         self.model.goals = self.goals
         self._last = None
         while not self.model.centre(instance, phase) and self.change_model():
@@ -181,38 +182,41 @@ class Aims:
 
     def combine(self, quantities: Array) -> tuple[Array, Array]:
         """For each target, β less its β, from the model's quantities; and the Jacobian."""
+        beta, jacobian = self.rows(quantities)
+        return beta[: len(self.targets)] - self.targets, jacobian[: len(self.targets)]
+
+    def rows(self, quantities: Array) -> tuple[Array, Array]:
         beta, jacobian = self.model.combine(quantities)
-        count = len(self.targets)
-        return (beta + self.shifts)[:count] - self.targets, jacobian[:count]
+        return beta + self.shifts, jacobian
 
     def believe(self, beta: Array) -> None:
         pairs = zip(self._run.goals.limits, normal_cdf(-torch.from_numpy(beta)), strict=False)
         self._run.believed = {limit.label: pf.item() for limit, pf in pairs}
 
-    def _outcome(self, instance: Instance) -> Outcome:
+    def outcome(self, instance: Instance, beta: Tensor | None = None) -> Outcome:
+        """By the model's rows at that design, or by these."""
         goals = self._run.goals
         corrections = self._corrections
         pf = instance.study.tensor(np.zeros(len(goals)))
         if self.needs.floors:
-            pf[list(self.needs.floors)] = normal_cdf(-self.indices(instance)[len(self.targets) :])
+            beta = self.indices(instance) if beta is None else beta
+            pf[list(self.needs.floors)] = _unsaturated(beta[len(self.targets) :])
         curves = instance.study.tensor([])
         if self.needs.curves:
-            curves = self._curves(instance) * _or(corrections.curves, 1.0)
+            curves = pf[goals.system] * self._shape(instance) * _or(corrections.curves, 1.0)
         mean = std = torch.zeros_like(pf[: goals.sum])
         if self.needs.moments:
             mean, std = self._moments(instance)
         mean = mean + _or(corrections.mean, 0.0)
         return Outcome.of(instance, goals, Parts(pf, mean, std * _or(corrections.std, 1.0), curves))
 
-    def _curves(self, instance: Instance) -> Tensor:
-        """The model's own shape; or that of failures which are spread evenly over the span."""
-        row = len(self.targets) + list(self.needs.floors).index(self._run.goals.system)
-        span = normal_cdf(-self.indices(instance)[row])
+    def _shape(self, instance: Instance) -> Tensor:
+        """The curves over the span's probability: the model's own, or those of an even spread."""
         curves = self.model.curves(instance)
         assert instance.statement.service is not None
         if curves is None:
-            return span * instance.statement.service.even_curves.to(span)
-        return span * (curves / curves[len(curves) // 2].clamp(min=TINY) + _FLOOR)
+            return instance.statement.service.even_curves.to(instance.device)
+        return curves / curves[len(curves) // 2].clamp(min=TINY) + _FLOOR
 
     def _moments(self, instance: Instance, times: int = 1) -> tuple[Tensor, Tensor]:
         fewest, most = _MOMENT_SAMPLES
@@ -236,8 +240,8 @@ class Aims:
         noise = np.maximum(found.errors, _LEAST_NOISE * self.model.follows_design)
         safe_side = self._safe_side(found, noise) if phase == LANDING else 0.0
         true = found.indices - safe_side
-        gaps = self._gaps(found, true, true if expected is None else expected)
-        error = max(error, np.abs(gaps).max(), 0.0 if expected is not None else math.inf)
+        gaps = np.zeros(len(true)) if expected is None else self._gaps(found, true, expected)
+        error = math.inf if expected is None else max(error, np.abs(gaps).max())
         while not self.model.learn(instance, found.simulation, phase, error):
             if not self.change_model():
                 break
@@ -250,9 +254,11 @@ class Aims:
             true = true - (1 - self._damping(gaps)) * gaps
         # Where every sample fails, it is at least 1 worse than was thought.
         true = np.where(true > -np.inf, true, np.minimum(modelled + self.shifts - 1, 0))
-        corrections.shifts = np.nan_to_num(true - modelled, posinf=0.0, neginf=0.0)
-        if self.needs.curves:
-            corrections.curves = found.curves / self._curves(instance).clamp(min=TINY)
+        is_finite = np.isfinite(true) & np.isfinite(modelled)
+        corrections.shifts = np.subtract(true, modelled, where=is_finite, out=np.zeros(len(true)))
+        if self.needs.curves and found.curves.any():
+            shape = found.curves / found.curves[len(found.curves) // 2]
+            corrections.curves = shape / self._shape(instance)
 
         is_priced = np.r_[0 * self.targets, list(self.needs.floors.values())] > 0
         noise = np.where(is_priced, _PRICED_NOISE, noise)
@@ -274,7 +280,8 @@ class Aims:
         true = np.where(found.is_known, true, np.maximum(expected, found.indices))
         floors = torch.tensor(list(self.needs.floors.values()), dtype=torch.float64, device="cpu")
         ends = np.r_[self.targets + _BINDING, array(beta_of(floors))]
-        return np.where(np.minimum(true, expected) < ends, true - expected, 0.0)
+        is_off = (np.minimum(true, expected) < ends) & (true != expected)
+        return np.subtract(true, expected, where=is_off, out=np.zeros(len(true)))
 
     def _damping(self, gaps: Array) -> float:
         """By the secant, where the last shift overshot since the true β moves faster."""
@@ -296,6 +303,14 @@ class Aims:
         corrections.std = true_std / std
         change = (true_mean - before[0]).abs() + 3 * (true_std - before[1]).abs()
         return float((change / true_std)[true_std > TINY**0.25].sum() / len(change))
+
+
+def _unsaturated(beta: Tensor) -> Tensor:
+    """Φ(-β); but where failure is all but certain, it nears 1 so slowly that a slope leads back."""
+    knee = beta.new_tensor(_KNEE)
+    rate = normal_log_pdf(knee).exp() / normal_cdf(knee)
+    beyond = 1 - normal_cdf(knee) / (1 + rate * (knee - beta).clamp(min=0))
+    return torch.where(beta < knee, beyond, normal_cdf(-beta))
 
 
 def _or(correction: Tensor | None, none: float) -> Tensor | float:

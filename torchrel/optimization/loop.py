@@ -86,7 +86,7 @@ class Loop:
                     return None
                 _Cycle(self, run, aims, cycles).run()
         finally:
-            run.study.outcome_of = run.usual_outcome
+            run.study.outcome_of = run.safe_outcome
         z = cycles.z
         if not run.final:
             vars(cycles).update(vars(Cycles(z, self.first_phase, cycles.corrections)))
@@ -118,6 +118,8 @@ class _Cycle:
             )
 
         step = self._loop.step_for(run, aims)
+        with torch.no_grad():
+            cost = None if step.records_itself else run.instance(z).cost().item()
         if (
             aims.model.follows_design
             and cycles.phase in (CORRECTING, LANDING)
@@ -130,11 +132,10 @@ class _Cycle:
             self._advance(reached, is_settled)
         cycles.error = None
         cycles.total += 1
-        if step.records_itself:
+        if cost is None:
             run.save()
         else:
-            with torch.no_grad():
-                run.record(z, instance.cost().item())
+            run.record(z, cost)
 
     def _correct(self, instance: Instance) -> tuple[float, bool]:
         run = self._run

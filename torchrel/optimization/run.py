@@ -44,6 +44,7 @@ DRIVERS: dict[str, type[Driver]] = {kind.name: kind for kind in (SLSQP, MMA, Tor
 _LARGEST_RECORDED = 1000  # numbers in a design; the history leaves larger ones out
 _PRECISION = 1e-7  # of the cost, with exact gradients
 _ROUGH_PRECISION = 1e-5
+_NEGLIGIBLE = 1e-20  # a probability below any target
 _MISSED = 1.01  # times its target, from which a probability is named in an error
 
 
@@ -130,7 +131,7 @@ class Run:
             self.first = self.instance(self.space.start)
         self.goals = Goals(self.first).changed(with_system=False, refuses=False)
         self.goals.with_gradient = list(self.goals.of_interest)
-        study.outcome_of = self.usual_outcome
+        study.outcome_of = lambda at: Outcome.of(at, self.goals, usual_parts(at, self.goals))
         self.assessor: Assessor
         self.effort = study.evaluator.effort
         self.state = RunState(z=self.space.start)
@@ -150,8 +151,9 @@ class Run:
         """The problem at z, on an account apart from the search's."""
         return Instance(self.true_study.with_fresh_counts(), self.space.design(z))
 
-    def usual_outcome(self, instance: Instance) -> Outcome:
-        return Outcome.of(instance, self.goals, usual_parts(instance, self.goals))
+    def safe_outcome(self, instance: Instance) -> Outcome:
+        """For the steps that know no probability, which no constraint on one must hinder."""
+        return Outcome.of(instance, self.goals, usual_parts(instance, self.goals, _NEGLIGIBLE))
 
     def work_on(self, study: Study) -> None:
         """On the true study, or on one whose model stands in for its."""

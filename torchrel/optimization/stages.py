@@ -30,6 +30,8 @@ _BASELINE_PATIENCE = 4  # for the safety-factor design, which only serves for co
 def search(run: Run, strategy: Strategy) -> Array:
     """With choices, the relaxed problem first, unless that would ask for a row between two."""
     z = run.space.start
+    run.goals = run.goals.changed(wanted=needs_of(run).floors)
+    run.study.outcome_of = run.safe_outcome
     if not run.space.options:
         return _continuous(run, strategy, z)
     relaxed = None
@@ -59,7 +61,7 @@ def search(run: Run, strategy: Strategy) -> Array:
 
 
 def _chosen(run: Run, z: Array) -> Array:
-    has_rows = run.goals.limits or needs_of(run).floors
+    has_rows = run.goals.of_interest
     kinds: Kinds = [TangentPlanes, LocalCloud] if has_rows else [QuickModel]
     step = functools.partial(Choosing, tolerance=TOLERANCE)
     if "choosing" not in run.state.records:
@@ -108,7 +110,7 @@ def _sound_start(run: Run, z: Array) -> Array:
     Where failure is certain, a probability has no gradient to follow.
     """
     statement = run.study.statement
-    if not statement.has_factors and run.space.is_mesh:
+    if not statement.has_factors and (run.space.is_mesh or run.first.asks_for_outcome):
         return sound_layout(run, z) if run.study.stage is statement.stages[0] else z
     if not statement.has_factors and holds_at_means(run, z):
         return z

@@ -5,6 +5,7 @@ is the next design, which is never one that was visited before. A design is acce
 assessment of its own, and so is the rejection of the likeliest rivals of the last one.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -17,10 +18,11 @@ from torchrel.engine.instance import Instance
 from torchrel.errors import ConvergenceError, PrecisionError
 from torchrel.optimization.aims import Aims
 from torchrel.optimization.assessor import Assessment
+from torchrel.optimization.derivatives import by_rows
 from torchrel.optimization.drivers.program import Box
 from torchrel.optimization.drivers.slsqp import elastic_slsqp
 from torchrel.optimization.run import Run
-from torchrel.optimization.steps.neighbourhood import Neighbourhood, Slacks, Trial
+from torchrel.optimization.steps.neighbourhood import Combined, Neighbourhood, Trial
 from torchrel.optimization.steps.step import Reached, Step
 from torchrel.optimization.verdict import is_on_lists
 
@@ -32,6 +34,7 @@ _LEEWAY = 0.05  # in a slack, for the combined effects that single changes do no
 _MODEL_ERROR = 0.02  # in β, beside the design at which a model was corrected
 _FAR_ERROR = 0.5  # and at the next choice, which may be far from it
 _AIM = 0.004  # in β, for continuous variables: three standard errors of the finest sampling
+_CONVEX_FROM = 0.5  # in β
 _MOST_RIVALS = 3  # that are assessed in vain, at the end
 _MOST_STEPS = 300
 _POLISHES = 3
@@ -53,16 +56,17 @@ class Walked:
 
 @dataclass
 class Walk:
-    """Under limits that are `slacks` of some `values`, and may be off by `error`."""
+    """Under limits that are `slacks` of some `values`, and are exact unless they are `aims`."""
 
     run: Run
     record: Walked
     values: Callable[[Instance], Array]
-    slacks: Slacks
-    error: float = 0.0
+    slacks: Combined
+    aims: Aims | None = None
     patience: int = _PATIENCE
 
     def __post_init__(self) -> None:
+        self.error = 0.0 if self.aims is None else _MODEL_ERROR
         space = self.run.space
         self.free = [n for n in np.flatnonzero(space.low < space.high) if n not in space.options]
         self._aim = _AIM if self.error else _ROUNDING
@@ -155,11 +159,31 @@ class Walk:
             )
             for entry in space.options
         }
-        return Neighbourhood(self.run, centre, options, self.tried, self.slacks)
+        return Neighbourhood(self.run, centre, options, *self._parted(centre))
 
-    def tried(self, z: Array) -> Trial:
+    def _parted(self, centre: Trial) -> tuple[Callable[[Array], Trial], Combined]:
+        """What a design gives with the centre's probabilities; and what is made of other values."""
+        aims = self.aims
+        stated = np.zeros(1 + len(centre.constraints))
+        is_read = aims is not None and bool(aims.needs.floors)
+        held = aims.rows(centre.values)[0] if aims is not None and is_read else None
+
+        def combined(values: Array) -> tuple[Array, Array]:
+            slacks, jacobian = self.slacks(values)
+            parts, slopes = stated, np.zeros((len(stated), len(values)))
+            if aims is not None and is_read:
+                parts, slopes = _through_outcome(aims, self.run.instance(centre.z), values)
+                parts = parts - np.append(centre.cost, centre.constraints)
+            return np.r_[parts[:1], slacks, parts[1:]], np.r_[slopes[:1], jacobian, slopes[1:]]
+
+        return functools.partial(self.tried, rows=held), combined
+
+    def tried(self, z: Array, rows: Array | None = None) -> Trial:
         instance = self.run.instance(z)
         try:
+            if rows is not None and self.aims is not None:
+                outcome = self.aims.outcome(instance, instance.study.tensor(rows))
+                instance = instance.with_outcome(outcome)
             values = self.values(instance)
             return Trial(z, instance.cost().item(), values, array(instance.flat_constraints()))
         except PrecisionError:
@@ -202,6 +226,21 @@ class Walk:
         return end if np.isfinite(end.flat).all() else start
 
 
+@torch.enable_grad()
+def _through_outcome(aims: Aims, instance: Instance, values: Array) -> tuple[Array, Array]:
+    """The cost and the constraints if the model's quantities were these, and the Jacobian.
+
+    A probability is convex in β only on the safe side, so it goes on from there along its tangent.
+    """
+    beta, jacobian = aims.rows(values)
+    convex = np.maximum(beta, _CONVEX_FROM)
+    leaf = instance.study.tensor(convex).requires_grad_()
+    given = instance.at(instance.design).with_outcome(aims.outcome(instance, leaf))
+    parts = torch.cat([given.cost()[None], given.flat_constraints()])
+    slopes = array(by_rows(parts, leaf))
+    return array(parts) + slopes @ (beta - convex), slopes @ jacobian
+
+
 class Choosing(Step):
     """Takes the verdict on one combination, and proposes the next."""
 
@@ -214,7 +253,7 @@ class Choosing(Step):
             run.remembered("walk", Walked(run.space.start)),
             lambda instance: array(aims.model.quantities(instance)),
             aims.combine,
-            _MODEL_ERROR,
+            aims,
         )
 
     @torch.no_grad()

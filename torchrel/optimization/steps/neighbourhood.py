@@ -8,13 +8,18 @@ import numpy as np
 from torchrel.analysis.first_order.surfaces import Array
 from torchrel.optimization.run import Run
 
-Slacks = Callable[[Array], tuple[Array, Array]]
-"""From some values, what must be at least 0, and its Jacobian."""
+Combined = Callable[[Array], tuple[Array, Array]]
+"""From some values: their part in the cost, the slacks, and their part in the problem's own
+constraints; and the Jacobian."""
+
+Rows = tuple[Array, Array, Array]
+"""A matrix over the amounts, the values' cost and a shortfall; and the least and most of each row."""
 
 _STEP = 1e-5  # of a continuous variable, for its slopes
 _REACH = 0.3  # and the most that it may move
 _CUTS = 20
 _CLOSE = 2e-3  # in a slack, at which the cuts describe it well enough
+_CLOSE_COST = 1e-4  # likewise, of the largest change in cost
 _NODES = 3000  # of one branch and bound
 _PRICE = 100.0  # of a shortfall, beside 1 for the largest change in cost
 _ROUNDING = 1e-9
@@ -36,7 +41,12 @@ class Trial:
 
 
 class Neighbourhood:
-    """A column for each change of one entry: a 0 or 1 for each of its `options`, or else a step."""
+    """A column for each change of one entry: a 0 or 1 for each of its `options`, or else a step.
+
+    Only the values and what `tried` gives besides must add up. What is `combined` of the values is
+    convex in the cost and concave elsewhere, so its tangents close in on it from outside (Duran
+    and Grossmann 1986).
+    """
 
     def __init__(
         self,
@@ -44,11 +54,11 @@ class Neighbourhood:
         centre: Trial,
         options: dict[int, Array],
         tried: Callable[[Array], Trial],
-        slacks: Slacks,
+        combined: Combined,
     ) -> None:
         self._run = run
-        self._slacks = slacks
-        self.centre = centre
+        self._centre = centre
+        self._combined = combined
         z = centre.z
         low = run.space.low
         high = run.space.high
@@ -62,14 +72,24 @@ class Neighbourhood:
             columns.append((centre if value == z[entry] else tried(moved)).flat - centre.flat)
         effects = np.transpose(columns) / np.r_[np.ones(len(moves)), steps]
         is_defined = np.isfinite(effects).all(0)
-        self._effects = np.where(is_defined, effects, 0.0)
         self._entries = np.array([entry for entry, _ in moves] + free)
         self._values = np.array([value for _, value in moves])
         self._is_choice = np.arange(len(self._entries)) < len(moves)
         self._low = np.r_[np.zeros(len(moves)), np.maximum(low - z, -_REACH)[free]] * is_defined
         self._high = np.r_[np.ones(len(moves)), np.minimum(high - z, _REACH)[free]] * is_defined
-        self._cost_scale = np.abs(self._effects[0]).max() or 1.0
-        self._cuts: list[Array] = [centre.values]
+
+        of_cost, self._of_values, of_constraints = np.split(
+            np.where(is_defined, effects, 0.0), [1, 1 + len(centre.values)]
+        )
+        self._cuts = [(centre.values, *combined(centre.values))]
+        through_values = np.abs(self._cuts[0][2] @ self._of_values).max(1)
+        slacks = len(through_values) - 1 - len(of_constraints)
+        self._explicit = np.r_[of_cost, np.zeros((slacks, len(columns))), of_constraints]
+        self._at_centre = np.r_[np.zeros(1 + slacks), centre.constraints]
+        sizes = np.abs(self._explicit).max(1)
+        self._scales = np.where(sizes > 0, sizes, through_values) + np.abs(self._at_centre)
+        self._scales[1 : 1 + slacks] = 1
+        self._scales[self._scales == 0] = 1
 
     def best(
         self,
@@ -82,42 +102,52 @@ class Neighbourhood:
     ) -> tuple[Array, float] | None:
         """The cheapest design that is not `seen` and costs `below` that, and its cost; or None.
 
-        The slacks may be as low as -`leeway`. They are concave in the values, so their tangents
-        close in on them from outside (Duran and Grossmann 1986).
+        The slacks may be as low as -`leeway`.
         """
-        count = len(self.centre.values)
-        of_values = self._effects[1 : 1 + count]
-        fixed = self._fixed_rows(seen, below, leeway)
+        fixed = self._fixed_rows(seen, below)
+        leeways = np.where(self._explicit.any(1), max(leeway, 0.0), leeway)
         for _ in range(_CUTS):
-            rows = list(fixed)
-            for values in self._cuts:
-                slacks, jacobian = self._slacks(values)
-                least = -leeway - slacks - jacobian @ (self.centre.values - values)
-                rows.append(_elastic(jacobian @ of_values, least))
+            rows = [*fixed, *(self._tangent(*cut, leeways) for cut in self._cuts)]
             found = self._solved(rows, may_fall_short, is_relaxed)
             if found is None:
                 return None
-            amounts = found[:-1]
-            values = self.centre.values + of_values @ amounts
-            if (self._slacks(values)[0] + found[-1] >= -leeway - _CLOSE).all():
+            amounts, (priced, shortfall) = found[:-2], found[-2:]
+            values = self._centre.values + self._of_values @ amounts
+            parts, jacobian = self._combined(values)
+            scaled = (self._at_centre + self._explicit @ amounts + parts) / self._scales
+            is_met = (scaled + shortfall + leeways >= -_CLOSE)[1:].all()
+            if is_met and parts[0] / self._scales[0] <= priced + _CLOSE_COST:
                 break
-            self._cuts.append(values)
-        return self._design(amounts), self.centre.cost + self._effects[0] @ amounts
+            self._cuts.append((values, parts, jacobian))
+        return self._design(amounts), self._centre.cost + scaled[0] * self._scales[0]
 
-    def _solved(
-        self, rows: list[tuple[Array, Array, Array]], may_fall_short: bool, is_relaxed: bool
-    ) -> Array | None:
-        """The amounts and the shortfall; None if there are none, or if none could be found."""
+    def _tangent(self, values: Array, parts: Array, jacobian: Array, leeways: Array) -> Rows:
+        """The values' cost is at least its tangent, and a shortfall may make up for any other."""
+        constant = (
+            self._at_centre + parts + jacobian @ (self._centre.values - values)
+        ) / self._scales
+        slopes = jacobian @ self._of_values
+        slopes[1:] += self._explicit[1:]
+        is_cost = np.arange(len(parts)) == 0
+        matrix = np.c_[slopes / self._scales[:, None], -1.0 * is_cost, ~is_cost]
+        least = np.where(is_cost, -np.inf, -leeways - constant)
+        return matrix, least, np.where(is_cost, -constant, np.inf)
+
+    @property
+    def _costs(self) -> Array:
+        return np.append(self._explicit[0] / self._scales[0], 1)
+
+    def _solved(self, rows: list[Rows], may_fall_short: bool, is_relaxed: bool) -> Array | None:
+        """None if there is no solution, or if none could be found."""
         from scipy.optimize import Bounds, LinearConstraint, milp
 
+        most_short = np.inf if may_fall_short else 0
         for nodes, presolves in ((_NODES, False), (10 * _NODES, True)):
             found = milp(
-                np.r_[self._effects[0] / self._cost_scale, _PRICE],
+                np.append(self._costs, _PRICE),
                 constraints=[LinearConstraint(*row) for row in rows if len(row[0])],
-                integrality=np.r_[self._is_choice & (not is_relaxed), 0],
-                bounds=Bounds(
-                    np.r_[self._low, 0], np.r_[self._high, np.inf if may_fall_short else 0]
-                ),
+                integrality=np.r_[self._is_choice & (not is_relaxed), 0, 0],
+                bounds=Bounds(np.r_[self._low, -np.inf, 0], np.r_[self._high, np.inf, most_short]),
                 options={"node_limit": nodes, "presolve": presolves},
             )
             if found.x is not None or found.status == _INFEASIBLE:
@@ -127,42 +157,27 @@ class Neighbourhood:
         )
         return None
 
-    def _fixed_rows(
-        self, seen: Collection[Array], below: float, leeway: float
-    ) -> list[tuple[Array, Array, Array]]:
-        centre = self.centre
-        count = len(centre.values)
+    def _fixed_rows(self, seen: Collection[Array], below: float) -> list[Rows]:
         entries = self._entries[self._is_choice]
         of_entry = np.unique(entries)[:, None] == np.where(self._is_choice, self._entries, -1)
-        rows = [_rigid(of_entry, 1, 1)]
         repeats = np.zeros((len(seen), len(self._entries)))
         for row, z in zip(repeats, seen, strict=True):
             row[self._is_choice] = np.abs(z[entries] - self._values) < _ROUNDING
-        rows.append(_rigid(repeats[repeats.sum(1) == len(of_entry)], 0, len(of_entry) - 1))
-        if np.isfinite(below):
-            most = (below - centre.cost) / self._cost_scale - 1e3 * _ROUNDING
-            rows.append(_rigid(self._effects[:1] / self._cost_scale, -np.inf, most))
-
-        of_constraints = self._effects[1 + count :]
-        sizes = np.abs(of_constraints).max(1, initial=0) + np.abs(centre.constraints) + 1e-300
-        least = -max(leeway, 0.0) - centre.constraints / sizes
-        rows.append(_elastic(of_constraints / sizes[:, None], least))
-        return rows
+        most = (below - self._centre.cost) / self._scales[0] - 1e3 * _ROUNDING
+        return [
+            _between(of_entry, 1, 1),
+            _between(repeats[repeats.sum(1) == len(of_entry)], 0, len(of_entry) - 1),
+            (np.append(self._costs, 0)[None], np.array([-np.inf]), np.array([most])),
+        ]
 
     def _design(self, amounts: Array) -> Array:
-        z = self.centre.z.copy()
+        z = self._centre.z.copy()
         is_taken = amounts[self._is_choice] > 0.5
         z[self._entries[self._is_choice][is_taken]] = self._values[is_taken]
         z[self._entries[~self._is_choice]] += amounts[~self._is_choice]
         return z
 
 
-def _rigid(matrix: np.ndarray, low: float, high: float) -> tuple[Array, Array, Array]:
-    ones = np.ones(len(matrix))
-    return np.c_[matrix, 0 * ones], low * ones, high * ones
-
-
-def _elastic(matrix: Array, least: Array) -> tuple[Array, Array, Array]:
-    """Rows that the last variable, a shortfall, may make up for."""
-    ones = np.ones(len(matrix))
-    return np.c_[matrix, ones], least, np.inf * ones
+def _between(of_amounts: np.ndarray, low: float, high: float) -> Rows:
+    ones = np.ones(len(of_amounts))
+    return np.c_[of_amounts, 0 * ones, 0 * ones], low * ones, high * ones

@@ -7,7 +7,7 @@ from torchrel.analysis.first_order.surfaces import Array
 from torchrel.analysis.sampling.sampler import Sampler
 from torchrel.checks import between
 from torchrel.errors import InputError
-from torchrel.optimization.aims import Kinds, needs_of
+from torchrel.optimization.aims import Kinds
 from torchrel.optimization.assessor import AssessingStrategy, Assessor, IterativeStrategy
 from torchrel.optimization.loop import TOLERANCE, Loop
 from torchrel.optimization.models.cloud import LocalCloud, WideCloud, suits_wide_cloud
@@ -41,7 +41,7 @@ class Corrected(IterativeStrategy):
         )
         loop = Loop(
             name="loop",
-            kinds=self.kinds(run) if run.goals.limits or needs_of(run).floors else [QuickModel],
+            kinds=self.kinds(run) if run.goals.of_interest else [QuickModel],
             step_for=functools.partial(continuous_step, tolerance=tolerance),
             tolerance=tolerance,
             max_cycles=self.max_iterations,
