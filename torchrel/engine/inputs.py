@@ -186,6 +186,23 @@ class Inputs:
                 log_density = log_density + coupling.log_density(self._joined(scores, names))
         return self._completed(values, len(u)), log_density
 
+    def slopes_in_scores(self, u: Tensor, slopes: Tensor) -> Tensor:
+        """A function's slopes in the inputs' own normal scores, from its `slopes` [dims] at `u`.
+
+        The two differ under a copula, where one coordinate moves several inputs.
+        """
+        at = self._split(u[None])
+        places = self._split(torch.arange(self.dims, device=self.device)[None])
+        slopes = slopes.clone()
+        for names, coupling in self._couplings:
+            coupled = self._joined(places, names)[0]
+            with torch.enable_grad():
+                point = self._joined(at, names).detach().requires_grad_()
+                scores = coupling.scores(point)[0]
+                rows = [torch.autograd.grad(z, point, retain_graph=True)[0][0] for z in scores]
+            slopes[coupled] = slopes[coupled] @ torch.linalg.pinv(torch.stack(rows))
+        return slopes
+
     def scores_of_means(self) -> Tensor:
         """Each input's mean as a normal score, [1, dims]. A field is at its median."""
         return self.to_normal(self.nominal(), 1).nan_to_num(0.0, 0.0, 0.0)

@@ -111,3 +111,24 @@ def test_partial_factors():
 def test_misuse(call, words):
     with pytest.raises(tr.TorchrelError, match=words):
         call()
+
+
+@pytest.mark.parametrize("strength", [200, 90])
+@pytest.mark.parametrize("names", [("S", "R"), ("R", "S")])
+@pytest.mark.parametrize(
+    "copula",
+    [
+        lambda *names: tr.GaussianCopula(*names, correlation=0.7),
+        lambda *names: tr.GumbelCopula(*names, tau=0.5),
+    ],
+)
+def test_a_strength_that_a_load_carries_upward_is_still_a_strength(copula, names, strength):
+    laws = {"S": tr.Normal(mean=100, std=30), "R": tr.Normal(mean=strength, std=8)}
+    problem = tr.Problem(
+        random={name: laws[name] for name in names},
+        dependence=copula(*names),
+        limit_state=lambda S, R: R - S,
+    )
+    factors = tr.partial_factors(problem)
+    assert factors["S"].is_load and not factors["R"].is_load
+    assert (factors["S"].fractile, factors["R"].fractile) == (0.95, 0.05)

@@ -114,8 +114,11 @@ def _factors(
     if "capacity" in point.x:
         marginal, entry = instance.capacity_of(point.mode)
         variables.append(("capacity", "capacity", marginal, entry))
+    effects = _effects(instance, point)
     factors = {
-        label: _factor(point, label, marginal, entry, fractiles.get(name, marginal.fractile))
+        label: _factor(
+            point, label, marginal, entry, fractiles.get(name, marginal.fractile), effects[label]
+        )
         for name, label, marginal, entry in variables
     }
     # A variable with no part of its own may still be carried along by a copula.
@@ -123,15 +126,33 @@ def _factors(
     return {label: factors[label] for label in sorted(kept, key=lambda k: -factors[k].importance)}
 
 
+def _effects(instance: Instance, point: DesignPoint) -> dict[str, float]:
+    """How fast each variable lowers the margin, with the others held: Der Kiureghian's γ.
+
+    A design point is β α, and α is that rate in the independent coordinates.
+    """
+    inputs = instance.inputs
+    u = instance.study.tensor([point.u[label] for label in inputs.labels])
+    alpha = (u / point.beta).nan_to_num(0.0, 0.0, 0.0)
+    effects = inputs.slopes_in_scores(u, alpha).tolist()
+    return {"capacity": -1.0, **dict(zip(inputs.labels, effects, strict=True))}
+
+
 def _factor(
-    point: DesignPoint, label: str, marginal: Marginal, entry: int, fractile: float | None
+    point: DesignPoint,
+    label: str,
+    marginal: Marginal,
+    entry: int,
+    fractile: float | None,
+    effect: float,
 ) -> PartialFactor:
     def quantile(p: float) -> float:
         return marginal.icdf(p).expand(marginal.shape).reshape(-1)[entry].item()
 
     value = point.x[label]
     median = quantile(0.5)
-    is_high = (value > median) == (point.beta > 0)
+    is_carried_high = (value > median) == (point.beta > 0)
+    is_high = effect > 0 if effect**2 > _NO_PART else is_carried_high
     if fractile is None:
         fractile = 1 - _USUAL_FRACTILE if is_high else _USUAL_FRACTILE
     characteristic = quantile(fractile)
