@@ -93,3 +93,44 @@ def test_times_from_one_are_the_ends_of_years_and_no_curve_is_surer_than_the_spa
     assert within(found.life.cumulative, 1 - stats.norm.cdf(2) ** np.arange(5))
     assert within(found.life.rate, stats.norm.sf(2))
     assert found.life.cumulative.stderr[-1] >= 0.999 * found.stderr
+
+
+def four_bars(**changes):
+    """Four bars that do not age, beside a mode that does, over four times."""
+    times = torch.arange(1.0, 5.0, dtype=torch.float64)
+    problem = tr.Problem(
+        random={"S": U},
+        response=lambda S: {"bars": 0 * S[:, None] * times, "creep": S[:, None] * times / 4},
+        capacity={"bars": tr.Normal(mean=2.5, std=1), "creep": 2.5},
+        times=times,
+    )
+    return problem.replace(**changes)
+
+
+@pytest.mark.parametrize(("stated", "parts"), [(None, 2), ("creep", 5), (["creep"], 5)])
+def test_the_modes_that_vary_in_time_are_noted_or_stated(stated, parts):
+    found = tr.analyze(four_bars(time_dependent=stated))
+    assert within(found, 1 - stats.norm.cdf(2.5) ** parts)
+    assert found.life.cumulative.pf[-1] == pytest.approx(found.pf)
+    assert any("'bars', 'creep'" in note for note in found.notes) == (stated is None)
+
+
+def test_the_report_names_the_modes_that_vary_in_time(tmp_path):
+    problem = four_bars(time_dependent="creep")
+    page = tr.report.write(tr.analyze(problem), tmp_path, problem).read_text()
+    assert "vary in time are: creep." in page
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"time_dependent": "creeps"}, "no mode 'creeps'"),
+        ({"time_dependent": "creep", "times": [1, 2]}, "2 times on the last axis of 'creep'"),
+        ({"time_dependent": "creep", "times": None}, "needs times="),
+        ({"time_dependent": []}, "one mode or more"),
+        ({"time_dependent": True}, "one mode or more"),
+    ],
+)
+def test_mistakes_in_the_modes_that_vary_in_time(changes, words):
+    with pytest.raises(tr.TorchrelError, match=words):
+        tr.analyze(four_bars(**changes))

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchrel.analysis.approximations import approximations_of
 from torchrel.analysis.goals import Goals
 from torchrel.analysis.result import DesignPoint
 from torchrel.analysis.sampling.integrand import Integrand, Plan
@@ -40,6 +41,8 @@ class Findings:
     """If not, the last of the notes says why."""
     is_in_doubt: bool = False
     """Whether failures may have been missed, so that no target can be called met."""
+    is_unexplored: bool = False
+    """Whether the method, by its settings, left out the search for further regions of failure."""
     is_remote: bool = False
     """Whether a search found the system's failure to be absurdly rare, or impossible."""
     design_points: tuple[DesignPoint, ...] = ()
@@ -129,8 +132,20 @@ class Estimator(Settings):
         return self.max_evaluations
 
 
+def _has_no_verdict_near_a_target(instance: Instance, goals: Goals) -> bool:
+    """Only there would more samples be drawn for a verdict."""
+    return any(
+        approximation.could_hide_a_miss(limit.pf, limit.pf)
+        for limit in goals.limits
+        if limit.pf is not None and limit.yearly is None
+        for approximation in approximations_of(instance, limit)
+    )
+
+
 def findings_of(estimator: Estimator, instance: Instance, goals: Goals, key: Key) -> Findings:
     """Run an estimator within its budget, and see that its answer can be used."""
+    if goals.decides and _has_no_verdict_near_a_target(instance, goals):
+        goals = goals.changed(decides=False)
     with instance.study.counts.within(estimator.budget(instance.evaluator.effort)):
         found = estimator.estimate(instance, goals, key)
     if not isinstance(found, Findings) or found.pf.shape != (len(goals),):

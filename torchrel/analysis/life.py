@@ -99,15 +99,21 @@ def _tallied(sums: Accumulator, instance: Instance, integrand: Integrand, found:
     # The rate is among the structures that have survived until that year.
     survivors = 1 - torch.nn.functional.pad(tally.pf[so_far][1:-1], (1, 0))
     scale: Tensor = 1 / (survivors * times.diff().clamp(min=1))
+
+    # What fails at once belongs to the first year alone, however long the first interval is.
+    def rates(values: Tensor, scale: Tensor) -> Tensor:
+        spread = (scale * values[yearly].movedim(0, -1)).movedim(-1, 0)
+        return torch.cat([spread[:1] + (1 - scale[0]) * values[:1], spread[1:]])
+
     return Life(
         times=times,
         cumulative=estimate(
             tally.pf[so_far], stderr[so_far], interval[so_far], tally.replicates[so_far]
         ),
         rate=estimate(
-            scale * tally.pf[yearly],
-            scale.detach() * stderr[yearly],
-            scale.detach()[:, None] * interval[yearly],
-            scale[:, None] * tally.replicates[yearly],
+            rates(tally.pf, scale),
+            rates(stderr, scale.detach()),
+            rates(interval, scale.detach()),
+            rates(tally.replicates, scale),
         ),
     )

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 import torchrel
+from torchrel.analysis.approximations import ALLOWANCE, LOST_VARIANCE, UNEXPLORED, approximations_of
 from torchrel.analysis.estimator import Findings
 from torchrel.analysis.goals import Goals, Limit
 from torchrel.analysis.result import Analysis, Estimate, Life, Verdict, estimate
@@ -22,22 +23,16 @@ _MISSED_ERRORS = 3
 _MISSED_SHARE = 0.01
 """A target is missed beyond that many standard errors above it, or this share if that is more."""
 
-_MET_SHARE = 0.05
-"""Otherwise it is met if the whole 95% interval lies within this share above it: 0.015 in β.
-
-An optimum lies on its target, so without some allowance no sample could ever show it to be met.
-"""
-
 _NO_CURVES = (
     "There are no curves over time: they need a sampling method such as 'auto', and a budget for "
     "its samples twice over."
 )
 _ABSURD = 1e-23  # β = 10, where no marginal is known and no model holds
 _CERTAIN = 1 - 1e-9
-_LOST_VARIANCE = 1e-3  # of a field, which is up to 0.5% in Pf at β = 3
 
 
 def judge(limit: Limit, found: Findings) -> Verdict:
+    """By the estimate's own error. `verdict_on` also allows for known approximations."""
     assert limit.pf is not None
     pf = found.pf[limit.goal].item()
     stderr = found.stderr[limit.goal].item()
@@ -49,7 +44,7 @@ def judge(limit: Limit, found: Findings) -> Verdict:
     met: bool | None = None
     if is_missed:
         met = False
-    elif high <= (1 + _MET_SHARE) * limit.pf and not found.is_in_doubt:
+    elif high <= (1 + ALLOWANCE) * limit.pf and not found.is_in_doubt:
         met = True
     return Verdict(
         on=limit.label, target=limit.pf, pf=pf, stderr=stderr, interval=(low, high), met=met
@@ -66,11 +61,30 @@ def _judge_worst_year(limit: Limit, found: Findings, life: Life | None) -> Verdi
     return judge(Limit(limit.label, int(yearly.pf.argmax()), limit.yearly), yearly)
 
 
+def verdict_on(
+    limit: Limit, instance: Instance, found: Findings, life: Life | None = None
+) -> tuple[Verdict, list[str]]:
+    """With a note for each known approximation that withholds "met"."""
+    is_yearly = limit.yearly is not None
+    verdict = _judge_worst_year(limit, found, life) if is_yearly else judge(limit, found)
+    if verdict.met is False:
+        return verdict, []
+    known = [*approximations_of(instance, limit), *([UNEXPLORED] if found.is_unexplored else [])]
+    notes = [
+        approximation.note
+        for approximation in known
+        if approximation.could_hide_a_miss(verdict.interval[1], verdict.target)
+    ]
+    return (dataclasses.replace(verdict, met=None) if notes else verdict), notes
+
+
 def is_undecided(goals: Goals, found: Findings) -> bool:
     """Whether a smaller error would settle if the design meets its targets."""
-    limits = [own for own in goals.limits if own.pf is not None and own.yearly is None]
+    if found.is_in_doubt or found.is_unexplored:
+        return False
+    limits = [limit for limit in goals.limits if limit.pf is not None and limit.yearly is None]
     answers = {judge(limit, found).met for limit in limits}
-    return None in answers and False not in answers and not found.is_in_doubt
+    return None in answers and False not in answers
 
 
 def _are_all_met(verdicts: tuple[Verdict, ...]) -> bool | None:
@@ -130,8 +144,15 @@ def _field_notes(instance: Instance) -> list[str]:
         f"The field {name!r} keeps {field.terms} terms, which leave out {field.lost_variance:.1%} "
         "of its variance, so Pf may be too low."
         for name, field in instance.inputs.fields.items()
-        if field.lost_variance > _LOST_VARIANCE
+        if field.lost_variance > LOST_VARIANCE
     ]
+
+
+def _time_notes(instance: Instance, life: Life | None) -> list[str]:
+    service = instance.statement.service
+    if service is None:
+        return []
+    return [*service.notes, *([_NO_CURVES] if life is None else [])]
 
 
 def _absurdity_notes(goals: Goals, found: Findings) -> list[str]:
@@ -164,11 +185,9 @@ def assemble(
 ) -> Analysis:
     """The findings as a result. It reports the work that the instance's study has counted."""
     every = estimate(found.pf, found.stderr, found.interval, found.replicates)
-    verdicts = tuple(
-        judge(limit, found) if limit.yearly is None else _judge_worst_year(limit, found, life)
-        for limit in goals.limits
-        if limit.pf is not None
-    )
+    limits = [limit for limit in goals.limits if limit.pf is not None]
+    judged = [verdict_on(limit, instance, found, life) for limit in limits]
+    verdicts = tuple(verdict for verdict, _ in judged)
     counts = instance.study.counts
     return Analysis(
         **vars(every[goals.system]),
@@ -190,7 +209,8 @@ def assemble(
             *found.notes,
             *_data_notes(instance, goals, found),
             *_field_notes(instance),
-            *([_NO_CURVES] if instance.statement.service and life is None else []),
+            *_time_notes(instance, life),
+            *dict.fromkeys(note for _, notes in judged for note in notes),
             *_absurdity_notes(goals, found),
             *run_notes(counts),
         ),

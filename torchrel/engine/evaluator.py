@@ -242,9 +242,10 @@ class Evaluator:
         for first in range(0, count, size):
             own = min(size, count - first)
             outputs = self._stated_outputs(at, _part(x, slice(first, first + size)))
+            varying = service.varying(outputs, own, self._statement.model.role)
             worst = {
                 name: service.worst_so_far(self._signed(value)).unbind(-1)
-                if service.varies(value, own)
+                if name in varying
                 else [self._signed(value)] * len(service.ends)
                 for name, value in outputs.items()
             }
@@ -262,12 +263,8 @@ class Evaluator:
         if service is None:
             return outputs
         count = len(next(iter(x.values()))) if x else 0
-        varying = {name: own for name, own in outputs.items() if service.varies(own, count)}
-        if not varying:
-            raise ModelError(
-                f"with times=, {self._statement.model.role} must give the {len(service.times)} "
-                "times on the last axis of an output"
-            )
+        names = service.varying(outputs, count, self._statement.model.role)
+        varying = {name: outputs[name] for name in names}
         note_values(sum(own[:1].numel() for own in varying.values()))
         worst = torch.amax if self._statement.separates else torch.amin
         return outputs | {name: worst(own, -1) for name, own in varying.items()}

@@ -56,6 +56,8 @@ class Problem:
         dear: whether runs of the model are few and precious, as a `BlackBox`'s are by default.
         times: of a service life, in years. The model then gives its outputs with the times on
             their last axis. A mode fails if it does at any time, against one capacity.
+        time_dependent: the names of the modes that vary in time. By default, every output whose
+            last axis is as long as the times.
         name: the title of results and reports.
         units, descriptions: for the report, by the name of a variable, an input or a mode, or
             "cost". A description may give the source of a distribution; that of "problem" may
@@ -80,6 +82,7 @@ class Problem:
     chunk: int | None = None
     dear: bool = False
     times: Any = None
+    time_dependent: str | Sequence[str] | None = None
     name: str = "problem"
     units: Mapping[str, str] = field(default_factory=dict)
     descriptions: Mapping[str, str] = field(default_factory=dict)
@@ -137,7 +140,7 @@ class Statement:
         self.copulas = _several(problem.dependence, Copula, "dependence")
         self._check_copulas()
         self.stages = self._stages()
-        self.service = None if problem.times is None else Service(problem.times)
+        self.service = self._service()
         self.prepare = self._function(problem.prepare, "prepare")
         outcome = [] if "outcome" in problem.random else ["outcome"]
         self.cost = self._function(problem.cost, "cost", outcome)
@@ -249,6 +252,14 @@ class Statement:
                 raise InputError(f"dependence names {name!r}, which is no random input; {known}")
             if coupled.count(name) > 1:
                 raise InputError(f"dependence names {name!r} twice; put each input in one copula")
+
+    def _service(self) -> Service | None:
+        problem = self.problem
+        if problem.times is not None:
+            return Service(problem.times, problem.time_dependent)
+        if problem.time_dependent is not None:
+            raise ArgumentError("time_dependent= needs times=, those of the service life")
+        return None
 
     def _stages(self) -> list[dict[str, float]]:
         lists = {

@@ -1,13 +1,14 @@
 """The times of a service life, at which a model gives its outputs."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchrel.checks import finite_tensor
-from torchrel.errors import InputError
+from torchrel.checks import finite_tensor, suggest
+from torchrel.errors import InputError, ModelError
 
 _ROUNDING = 1e-6  # of a year, as in times that were given in single precision
 
@@ -19,9 +20,12 @@ class Service:
 
     Attributes:
         ends: the start of the life, and then the last time in each year that has any.
+        modes: those that vary in time: as stated, or else as the model's first outputs show.
     """
 
-    def __init__(self, times: Any) -> None:
+    def __init__(self, times: Any, modes: Any = None) -> None:
+        self.modes = None if modes is None else _names(modes)
+        self._is_stated = modes is not None
         self.times = finite_tensor(times, "times").detach().cpu()
         if self.times.dim() != 1 or len(self.times) < 2 or not (self.times.diff() > 0).all():
             raise InputError("times must be a rising list of at least two, in years")
@@ -37,8 +41,38 @@ class Service:
     def span(self) -> float:
         return (self.ends[-1] - self.ends[0]).item()
 
-    def varies(self, output: Tensor, samples: int) -> bool:
-        """Whether its last axis is the times. An output with none holds for the whole life."""
+    @property
+    def skips_years(self) -> bool:
+        return bool(self.times.diff().max() > 1 + _ROUNDING * self.span)
+
+    @property
+    def notes(self) -> list[str]:
+        """On the modes that were read as varying, since an axis may fit the times by chance."""
+        if self._is_stated or self.modes is None:
+            return []
+        return [
+            f"Read as varying in time, by a last axis of {len(self.times)}: "
+            f"{', '.join(map(repr, self.modes))}. If that is wrong, state time_dependent=."
+        ]
+
+    def varying(self, outputs: Mapping[str, Tensor], samples: int, role: str) -> tuple[str, ...]:
+        """The outputs whose last axis is the times. Any other holds for the whole life."""
+        modes = self.modes or tuple(k for k in outputs if self._fits(outputs[k], samples))
+        rule = f"with times=, {role} must give the {len(self.times)} times on the last axis of"
+        if not modes:
+            raise ModelError(f"{rule} an output")
+        for name in modes:
+            if name not in outputs:
+                raise ModelError(
+                    f"{role} gives no mode {name!r}, which is to vary in time; "
+                    f"{suggest(name, outputs)}"
+                )
+            if outputs[name].shape[-1:] != self.times.shape:
+                raise ModelError(f"{rule} {name!r}, not the shape {tuple(outputs[name].shape)}")
+        self.modes = modes
+        return modes
+
+    def _fits(self, output: Tensor, samples: int) -> bool:
         is_sample_axis = output.dim() == 1 and len(output) == samples
         return output.shape[-1:] == self.times.shape and not is_sample_axis
 
@@ -48,3 +82,10 @@ class Service:
         parts = responses.split(self._counts, -1)
         yearly = [part.amax(-1) if part.shape[-1] else unloaded for part in parts]
         return torch.stack(yearly, -1).cummax(-1).values
+
+
+def _names(modes: Any) -> tuple[str, ...]:
+    names = tuple(modes) if isinstance(modes, list | tuple) else (modes,)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError(f"time_dependent must name one mode or more, not {modes!r}")
+    return names

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel.checks import finite_tensor, one_of, require, strict, whole_number
+from torchrel.checks import finite_tensor, one_of, require, strict, unbatched, whole_number
 from torchrel.errors import InputError
 from torchrel.probability.expansions import (
     NEGLIGIBLE,
@@ -73,6 +73,8 @@ class RandomField:
         self.shape = places.shape[:-1]
         self.marginal = _checked_marginal(marginal, self.shape)
         correlation = _correlation(kernel, length, places)
+        self._places = places.detach()
+        self._kernel_function = kernel if callable(kernel) else KERNELS[kernel]
         self._kernel = kernel if isinstance(kernel, str) else "own"
         self._length = finite_tensor(length, "length")
         wanted = None if terms is None else whole_number(terms, "terms")
@@ -116,6 +118,23 @@ class RandomField:
         moved = copy.copy(self)
         moved._expansion = self._expansion.to(device)
         return moved
+
+    @torch.no_grad()
+    def _over_longest_step(self, times: Tensor) -> tuple[float, float] | None:
+        """Its correlations over the longest step of the times, and over half of that.
+
+        It is None unless one coordinate of the points runs over the times, in whatever unit.
+        """
+        places = self._places.reshape(self.shape.numel(), -1).cpu()
+        lengths = unbatched(self._length).reshape(-1, *self._length.shape).amin(0).cpu()
+        spans = times.diff() / (times[-1] - times[0])
+        for coordinates, length in zip(places.T, lengths.expand(places.shape[1]), strict=True):
+            steps = coordinates.unique().diff()
+            if steps.shape == spans.shape and torch.allclose(steps / steps.sum(), spans, _OFF_GRID):
+                distances = steps.max() / length * steps.new_tensor([1.0, 0.5])
+                whole, half = self._kernel_function(distances.to(self._places.device)).tolist()
+                return whole, half
+        return None
 
     def _scores(self, u: Tensor) -> Tensor:
         """The normal scores [n, *shape], from independent ones [n, terms]."""

@@ -102,6 +102,8 @@ def assumptions(evidence: Evidence) -> Iterator[str]:
         yield "A mode fails where its response reaches its capacity, which no input affects."
     if statement.service is not None:
         yield f"Failure at any of {len(statement.service.times)} times in the span counts."
+        if statement.service.modes is not None:
+            yield f"The modes that vary in time are: {', '.join(statement.service.modes)}."
     if statement.has_factors:
         factors = {"responses": problem.safety_factor, "capacities": problem.knockdown}
         listed = [f"the {name} by {_factors(own)}" for name, own in factors.items() if own]

@@ -116,6 +116,7 @@ class Importance(CountedSampler):
         elif plan.proposal is None:
             simulation.notes.append("No region of failure was found, so the sampling is plain.")
         elif not explore:
+            simulation.is_unexplored = True
             simulation.notes.append(
                 "Failure was looked for near each mode's first design point only."
             )

@@ -101,6 +101,7 @@ class LineSampling(Sampler):
             is_rough = (request.rel_error or 0) >= _ROUGH
             simulation.begin(_FEWEST_LINES if is_rough else _FIRST_LINES)
             if not (self.explore and goals.with_system):  # an optimization's check will audit
+                simulation.is_unexplored = True
                 break
             with torch.no_grad():
                 strays = _audit(simulation, integrand.planes, fixed, plan.key)

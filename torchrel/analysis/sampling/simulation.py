@@ -49,6 +49,8 @@ class Simulation:
         self.notes: list[str] = []
         self.is_unchecked = False
         """Whether regions of failure may have been missed, with no audit to show it."""
+        self.is_unexplored = False
+        """Whether the method, by its settings, looked for no further regions."""
         self.is_remote = False
         self._is_plain = method is None
         self._counts = self.instance.study.counts
@@ -254,6 +256,7 @@ class Simulation:
             replicates=tally.replicates,
             converged=failure is None,
             is_in_doubt=bool(missed) or self.is_unchecked,
+            is_unexplored=self.is_unexplored,
             is_remote=self.is_remote,
             diagnostics={
                 "samples": tally.count,
