@@ -237,3 +237,10 @@ def test_a_count_of_samples_whose_square_outgrows_an_integer(points, monkeypatch
     assert found.pf == pytest.approx(0.1587, abs=0.012)
     if points == "counter":
         assert found.stderr == pytest.approx((found.pf * (1 - found.pf) / count) ** 0.5)
+
+
+@pytest.mark.parametrize("gentle", [5.3, 6.5])
+def test_subset_simulation_keeps_a_region_that_its_first_levels_lead_away_from(gentle):
+    problem = standard(lambda u: torch.minimum(gentle - u[:, 0], 4 * (5.3 - u[:, 1])))
+    found = tr.analyze(problem, "subset", rel_error=0.1, max_evaluations=2**21)
+    assert agrees(found, stats.norm.sf([gentle, 5.3]).sum())

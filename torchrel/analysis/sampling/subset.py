@@ -7,7 +7,15 @@ import torch
 from torch import Tensor
 
 from torchrel.analysis.goals import Goals
-from torchrel.analysis.sampling.exploring.levels import RAREST, Level, Walker, descend, spread_of
+from torchrel.analysis.sampling.exploring.levels import (
+    RAREST,
+    Level,
+    Rays,
+    Walker,
+    descend,
+    spread_of,
+)
+from torchrel.analysis.sampling.exploring.regions import find_regions
 from torchrel.analysis.sampling.integrand import Draw, Integrand, Plan
 from torchrel.analysis.sampling.sampler import Request, Sampler
 from torchrel.analysis.sampling.simulation import Simulation
@@ -16,19 +24,23 @@ from torchrel.engine.accumulate import Chunk, ChunkSums
 from torchrel.engine.instance import Instance
 from torchrel.errors import InputError
 from torchrel.model.events import at_least
-from torchrel.probability.streams import REPLICATES, generator
+from torchrel.probability.streams import REPLICATES, Key, generator
 
 _FEWEST_SEEDS = 5
 _MOST_LEVELS = 100
 _CHAIN = 10  # states in a chain, so each level is ten times as rare as the last
+_FINDING = 1 / 8  # the share of a budget that finding the regions may take
+_MOST_RAYS = 128  # which take a quarter as many evaluations again
+_LEAST_FINDING = 8000  # evaluations: a wide sample takes 3,000, and the searches from it the rest
 
 
 class Subset(Sampler):
     """Pf = ∏ P(Fₖ | Fₖ₋₁) over nested events, sampled by Markov chains (Au and Beck 2001).
 
-    It needs no gradient and no design point. Sixteen independent runs go as one batch, and their
-    scatter is the standard error, so no assumption on the chains' correlation is made. Batches are
-    added until `rel_error` is reached.
+    Sixteen independent runs go as one batch, and their scatter is the standard error, so no
+    assumption on the chains' correlation is made. Batches are added until `rel_error` is reached.
+    A region that nearly every run loses would not show in that scatter, so the chains also leap to
+    the regions that a search finds first. It works where that search finds none.
 
     Attributes:
         samples: the points in each level of each run.
@@ -55,16 +67,22 @@ class Subset(Sampler):
                 f"method 'subset' needs {REPLICATES * size} evaluations for each level; "
                 "raise max_evaluations, or lower samples"
             )
+        last = counts.evaluations + request.budget
+        allowance = _FINDING * request.budget
+        explores = allowance >= _LEAST_FINDING
+        rays = _rays(instance, goals, request.key, allowance) if explores else None
+        budget = last - counts.evaluations
         # The first batch must fit the budget, so that limits how rare an event it can follow.
-        levels = (request.budget / REPLICATES - size) / (size - size // _CHAIN)
+        levels = (budget / REPLICATES - size) / (size - size // _CHAIN)
         rarest = max(RAREST, 2 * float(_CHAIN) ** -min(int(levels), _MOST_LEVELS))
         plan = Plan(conditional=False, points="random", key=request.key)
-        integrand = _Runs(instance, goals, plan, size, rarest)
+        integrand = _Runs(instance, goals, plan, size, rarest, rays)
         simulation = Simulation(integrand, self.name)
         simulation.is_repeatable = False
+        simulation.is_unexplored = not explores
         before = counts.evaluations
         simulation.extend(REPLICATES)
-        batches = request.budget // (counts.evaluations - before)
+        batches = budget // (counts.evaluations - before)
         if batches > 1:
             simulation.refine(request.rel_error, batches * REPLICATES, REPLICATES)
         simulation.diagnostics = {
@@ -75,18 +93,37 @@ class Subset(Sampler):
         return simulation
 
 
+def _rays(instance: Instance, goals: Goals, key: Key, allowance: float) -> Rays | None:
+    """To the most probable regions of failure that a search finds."""
+    with instance.study.counts.within(allowance):
+        centres, shares = find_regions(instance, goals, (*key, 3), True, allowance).centres()
+    if not len(centres):
+        return None
+    with torch.no_grad():
+        return Rays.to(
+            centres[shares.argsort(descending=True)[:_MOST_RAYS]], instance.margins_or_failure
+        )
+
+
 class _Runs(Integrand):
     """A chunk is a batch of runs, whose levels are a weighted sample of the whole space."""
 
     batch = REPLICATES
 
     def __init__(
-        self, instance: Instance, goals: Goals, plan: Plan, size: int, rarest: float
+        self,
+        instance: Instance,
+        goals: Goals,
+        plan: Plan,
+        size: int,
+        rarest: float,
+        rays: Rays | None,
     ) -> None:
         super().__init__(instance, goals, plan)
         self.independent = False
         self.size = self.runs_a_sample = size
         self.rarest = rarest
+        self.rays = rays
         self.levels = 0
         followed = [goals.system] if goals.with_system else list(goals.of_interest)
         self.gate = at_least(1, [goals.gate(goal) for goal in followed])
@@ -132,7 +169,13 @@ class _Runs(Integrand):
         has_score = instance.inputs.needs_gradient or instance.capacities.needs_score
         has_gradient = margins.requires_grad or (has_score and torch.is_grad_enabled())
         with torch.no_grad():
-            walker = Walker(instance.margins_or_failure, self.gate, spread_of(margins), random)
+            walker = Walker(
+                instance.margins_or_failure,
+                self.gate,
+                spread_of(margins),
+                random,
+                rays=self.rays,
+            )
             levels = descend(
                 walker, u, margins.detach().T.reshape(*shape[:2], -1), _CHAIN, self.rarest
             )
