@@ -98,7 +98,7 @@ def test_a_half_finished_checkpoint_of_version_1_goes_on_to_its_optimum(case, tm
     costs = [step["value"]["cost"] for step in stored["history"]]
     assert [step.cost for step in best.history[: len(costs)]] == costs
     assert best.evaluations > stored["counts"]["evaluations"]
-    assert json.loads(Path(path).read_text())["version"] == 2
+    assert json.loads(Path(path).read_text())["version"] == 3
     assert tr.optimize(problem(), method, **options).cost == best.cost
 
 

@@ -69,6 +69,7 @@ class Walk:
         self.error = 0.0 if self.aims is None else _MODEL_ERROR
         space = self.run.space
         self.free = [n for n in np.flatnonzero(space.low < space.high) if n not in space.options]
+        self._known: dict[bytes, Array] = {}
         self._aim = _AIM if self.error else _ROUNDING
 
     @torch.no_grad()
@@ -184,7 +185,9 @@ class Walk:
             if rows is not None and self.aims is not None:
                 outcome = self.aims.outcome(instance, instance.study.tensor(rows))
                 instance = instance.with_outcome(outcome)
-            values = self.values(instance)
+            if z.tobytes() not in self._known:
+                self._known[z.tobytes()] = self.values(instance)
+            values = self._known[z.tobytes()]
             return Trial(z, instance.cost().item(), values, array(instance.flat_constraints()))
         except PrecisionError:
             if np.array_equal(z, self.run.space.start):

@@ -20,6 +20,7 @@ _REACH = 0.3  # and the most that it may move
 _CUTS = 20
 _CLOSE = 2e-3  # in a slack, at which the cuts describe it well enough
 _CLOSE_COST = 1e-4  # likewise, of the largest change in cost
+_SHARE = 0.1  # of a limit on a probability: the least unit, where that is far below it
 _NODES = 3000  # of one branch and bound
 _PRICE = 100.0  # of a shortfall, beside 1 for the largest change in cost
 _ROUNDING = 1e-9
@@ -82,12 +83,15 @@ class Neighbourhood:
             np.where(is_defined, effects, 0.0), [1, 1 + len(centre.values)]
         )
         self._cuts = [(centre.values, *combined(centre.values))]
-        through_values = np.abs(self._cuts[0][2] @ self._of_values).max(1)
-        slacks = len(through_values) - 1 - len(of_constraints)
+        rates = np.abs(self._cuts[0][2]).sum(1)
+        slacks = len(rates) - 1 - len(of_constraints)
         self._explicit = np.r_[of_cost, np.zeros((slacks, len(columns))), of_constraints]
         self._at_centre = np.r_[np.zeros(1 + slacks), centre.constraints]
-        sizes = np.abs(self._explicit).max(1)
-        self._scales = np.where(sizes > 0, sizes, through_values) + np.abs(self._at_centre)
+        # What is made of the values is measured in their unit, and else by its largest change.
+        self._is_in_values = rates > 0
+        sizes = np.abs(self._explicit).max(1) + np.abs(self._at_centre)
+        self._scales = np.where(self._is_in_values, np.maximum(rates, _SHARE * sizes), sizes)
+        self._scales[0] = sizes[0] or rates[0]
         self._scales[1 : 1 + slacks] = 1
         self._scales[self._scales == 0] = 1
 
@@ -105,7 +109,7 @@ class Neighbourhood:
         The slacks may be as low as -`leeway`.
         """
         fixed = self._fixed_rows(seen, below)
-        leeways = np.where(self._explicit.any(1), max(leeway, 0.0), leeway)
+        leeways = np.where(self._is_in_values, leeway, max(leeway, 0.0))
         for _ in range(_CUTS):
             rows = [*fixed, *(self._tangent(*cut, leeways) for cut in self._cuts)]
             found = self._solved(rows, may_fall_short, is_relaxed)
