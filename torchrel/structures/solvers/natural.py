@@ -21,7 +21,7 @@ from torchrel.structures.loads import Loads
 from torchrel.structures.solvers.compatibility import Compatibility
 from torchrel.structures.solvers.factorization import Solver
 from torchrel.structures.solvers.force_method import MOST_REDUNDANTS, ForceMethod
-from torchrel.structures.solvers.near_mean import WIDEST, contrast, near_mean, typical
+from torchrel.structures.solvers.near_mean import NearMean, typical
 from torchrel.structures.solvers.refinement import (
     ACCURATE,
     ROUNDING,
@@ -36,6 +36,9 @@ from torchrel.structures.tensors import Resident, is_vmapped, onto
 
 _DENSE = 300  # unknowns, up to which dense algebra is the faster
 _BY_AUTOGRAD = 40  # unknowns, up to which the cost of a call outweighs that of the algebra
+# The tolerance is near rounding, so that finite differences of a response stay smooth.
+_NEAR_MEAN = NearMean(widest=100.0, tolerance=1e-12)
+_BLOCK = 2**18  # values in an array, to stay in the processor's cache
 _FEW = 2**16  # entries in a batch's matrices, below which factorizing them all is the faster
 _MANY = 2**23  # entries in the matrices that are held at once
 
@@ -170,9 +173,15 @@ class NaturalSystem:
         of_mean = self._accurate_solver(b, mean)
         if of_mean is None:
             return None
-        far = (~(contrast(stiffness, mean) <= WIDEST)).nonzero()[:, 0]  # or undefined
+        far = (~_NEAR_MEAN.is_near(stiffness, mean)).nonzero()[:, 0]
         near = stiffness.index_copy(0, far, mean.expand(len(far), -1)) if len(far) else stiffness
-        solver = near_mean(b.times_stiffness, of_mean, near, self._size)
+        columns = near.detach().T
+        solver = _NEAR_MEAN.solver(
+            lambda some: functools.partial(b.times_stiffness, columns[:, some].contiguous()),
+            of_mean,
+            loads,
+            together=max(16, _BLOCK // len(columns)),
+        )
         u = _Displacements.apply(solver, b, loads, near, b.local.value)
         forces = near * b.deformations(u)
         if not len(far):
@@ -193,7 +202,7 @@ class NaturalSystem:
             u = solver(trial)
             forces = stiffness * b.deformations(u)
             error, _ = self._error(b, stiffness, u, forces, solver(trial - b.nodal(forces)))
-        return solver if error <= TOLERATED / WIDEST else None
+        return solver if _NEAR_MEAN.accepts(error) else None
 
     def _one_by_one(
         self, b: Compatibility, stiffness: Tensor, loads: Tensor

@@ -18,9 +18,8 @@ from torchrel.footprint import note_slow_samples
 from torchrel.structures.freedoms import Freedoms
 from torchrel.structures.solvers.assembly import Assembly, Term, batch_of
 from torchrel.structures.solvers.factorization import Pattern, SingularError, Solver, bandwidth
-from torchrel.structures.solvers.iterative import conjugate_gradients
-from torchrel.structures.solvers.near_mean import typical
-from torchrel.structures.solvers.refinement import ACCURATE, TOLERATED, Refinement, relative, worst
+from torchrel.structures.solvers.near_mean import NearMean, typical
+from torchrel.structures.solvers.refinement import ACCURATE, Refinement, relative, worst
 from torchrel.structures.tensors import Resident, indices
 
 SOLVERS = ("auto", "banded", "blocks", "lu", "cg")
@@ -29,9 +28,7 @@ _LARGEST_BAND = 2**28  # entries: 2 GB
 _WIDEST_BAND = 10  # times √unknowns, up to which the band is measured to be the fastest
 _SLOW = 600  # unknowns, from which a solve takes about a millisecond
 _FEWEST_TOGETHER = 8  # samples, for a factorization of their mean to repay
-_WIDEST = 12.0  # the contrast with that mean, up to which iterating beats factorizing
-_TOLERANCE = 1e-8
-_MOST_ITERATIONS = 100  # over twice the bound, ½ √_WIDEST ln(2/_TOLERANCE)
+_NEAR_MEAN = NearMean(widest=12.0, tolerance=1e-8)  # up to there, iterating beats factorizing
 _MOST_TOGETHER = 32  # beyond which the arrays leave the processor's cache
 
 
@@ -122,32 +119,23 @@ class SparseSystem:
         if len(loads) < _FEWEST_TOGETHER:
             return [], None
         means = [typical(factor)[None] for factor in stiffness.factors]
-        pairs = zip(stiffness.factors, means, strict=True)
-        ratios = torch.cat([torch.where(own == mean, 1.0, own / mean) for own, mean in pairs], 1)
-        near = (ratios.amax(1) <= _WIDEST * ratios.amin(1)).nonzero()[:, 0]
+        is_near = _NEAR_MEAN.is_near(torch.cat(stiffness.factors, 1), torch.cat(means, 1))
+        near = is_near.nonzero()[:, 0]
         if len(near) < _FEWEST_TOGETHER:
             return [], None
         mean = stiffness.with_factors(means)
         of_mean = self.preconditioner(mean, for_many=True)
         first = loads[near[:1]]
         _, error, _ = self._correction(of_mean, mean, mean.of_elements()[0], first, of_mean(first))
-        if error > TOLERATED / _WIDEST:
+        if not _NEAR_MEAN.accepts(error):
             return [], None
-        blocks = [stiffness[some].by_columns() for some in near.split(_MOST_TOGETHER)]
-
-        def precondition(residuals: Tensor) -> Tensor:
-            return of_mean(residuals.T).T.contiguous()
-
-        def solve(loads: Tensor) -> Tensor:
-            parts = [
-                conjugate_gradients(
-                    block.times, precondition, own.T.contiguous(), _TOLERANCE, _MOST_ITERATIONS
-                )
-                for block, own in zip(blocks, loads.split(_MOST_TOGETHER), strict=True)
-            ]
-            return torch.cat(parts, 1).T
-
-        return near.tolist(), solve
+        solver = _NEAR_MEAN.solver(
+            lambda some: stiffness[near[some]].by_columns().times,
+            of_mean,
+            loads[near],
+            _MOST_TOGETHER,
+        )
+        return near.tolist(), solver
 
     def preconditioner(self, stiffness: Assembly, for_many: bool = False) -> Solver:
         """About the inverse of one stiffness."""
