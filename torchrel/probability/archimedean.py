@@ -7,7 +7,7 @@ Mächler and McNeil 2012). Each family gives ln φ, ψ and ln Dₖ; one solver i
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -17,6 +17,7 @@ from torchrel.checks import finite_tensor, require, strict
 from torchrel.errors import ArgumentError
 from torchrel.probability.copulas import Copula, Coupling, entries
 from torchrel.probability.marginal import Marginal
+from torchrel.probability.roots import increasing_root
 from torchrel.probability.special import (
     gauss_legendre,
     log1mexp,
@@ -108,31 +109,11 @@ class _Archimedean(Copula, Coupling):
             level = torch.where(drop < 1e-5, small, drop.clamp(min=1e-5).log())
             return level - y, torch.exp(log_t + hazard(log_sum) - level)
 
-        return _increasing_root(residual, (y - hazard(log_s)).detach())
+        return increasing_root(residual, (y - hazard(log_s)).detach())
 
 
 def _level(z: Tensor) -> Tensor:
     return log_neg_log(normal_log_cdf(z), normal_log_cdf(-z))
-
-
-def _increasing_root(residual: Callable[[Tensor], tuple[Tensor, Tensor]], x: Tensor) -> Tensor:
-    """Newton's method inside a shrinking bracket. Two last steps carry the derivatives."""
-    with torch.no_grad():
-        low = torch.full_like(x, -math.inf)
-        high = torch.full_like(x, math.inf)
-        for iteration in range(60):
-            value, slope = residual(x)
-            if value.abs().max() < 1e-7:
-                break
-            low = torch.where(value < 0, x, low)
-            high = torch.where(value < 0, high, x)
-            reach = 2.0 ** (iteration + 1)
-            step = x - (value / slope).clamp(-reach, reach)
-            x = torch.where((step >= low) & (step <= high), step, (low + high) / 2)
-    for _ in range(2 if torch.is_grad_enabled() else 1):
-        value, slope = residual(x)
-        x = x - value / slope
-    return x
 
 
 @strict
@@ -213,7 +194,7 @@ class FrankCopula(_Archimedean):
             slope = 4 * (theta / torch.expm1(theta) - 1 + theta / 2 - 2 * excess) / theta
             return 4 * excess / theta - tau.abs(), slope
 
-        return tau.sign() * _increasing_root(residual, (9 * tau.abs()).log().detach()).exp()
+        return tau.sign() * increasing_root(residual, (9 * tau.abs()).log().detach()).exp()
 
     def _bind(self, marginals: Sequence[Marginal], device: torch.device) -> Coupling:
         if entries(marginals) > 2:

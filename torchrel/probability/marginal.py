@@ -13,6 +13,7 @@ from torchrel.checks import real_tensor, require, whole_number
 from torchrel.devices import accelerator_of, following, sent
 from torchrel.errors import GradientError, InputError
 from torchrel.probability.arguments import remember_arguments
+from torchrel.probability.roots import bisected, with_derivatives
 from torchrel.probability.special import (
     TINY,
     normal_from_uniform,
@@ -83,23 +84,16 @@ class Marginal:
         with torch.no_grad():
             ends = [_like(end, wanted).clamp(-1 / TINY, 1 / TINY) for end in self.support]
             least, most, _ = torch.broadcast_tensors(*ends, wanted + wanted.new_zeros(self.shape))
-            # The bits of a float rise with it, so 64 halvings reach the last digit at any size.
-            low = _ordinal(least)
-            high = _ordinal(most)
-            for _ in range(64):
-                middle = (low >> 1) + (high >> 1) + (low & high & 1)
-                is_low = excess(_from_ordinal(middle))[0] < 0
-                low = torch.where(is_low, middle, low)
-                high = torch.where(is_low, high, middle)
-            x = _from_ordinal(torch.where(lower, high, low))
+            low, high = bisected(lambda x: excess(x)[0] < 0, least, most)
+            x = torch.where(lower, high, low)
         if not torch.is_grad_enabled() or not (wanted.requires_grad or self._needs_gradient):
             return x
-        # Two Newton steps from the root leave its value, and give it first and second derivatives.
-        for _ in range(2):
+
+        def newton_step(x: Tensor) -> Tensor:
             gap, tail = excess(x)
-            step = -gap * torch.exp(tail - self.log_pdf(x))
-            x = x + (step - step.detach()).nan_to_num(0.0)
-        return x
+            return -gap * torch.exp(tail - self.log_pdf(x))
+
+        return with_derivatives(x, newton_step)
 
     @following
     def moments(self) -> tuple[Tensor, Tensor]:
@@ -285,15 +279,6 @@ class NormalBased(Marginal):
 def _like(end: Any, x: Tensor) -> Tensor:
     """With no copy that would wait for the device."""
     return sent(end, x.device).to(x.dtype) if isinstance(end, Tensor) else x.new_full((), end)
-
-
-def _ordinal(x: Tensor) -> Tensor:
-    """Whole numbers in the order of the floats."""
-    return torch.where(x < 0, -1, 1) * x.abs().view(torch.int64)
-
-
-def _from_ordinal(number: Tensor) -> Tensor:
-    return number.sign() * number.abs().view(torch.float64)
 
 
 def _probability(p: Any) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchrel.probability.roots import with_derivatives
 from torchrel.probability.special import LOG_HALF
 
 Array = NDArray[np.float64]
@@ -69,20 +70,19 @@ class Standard:
             x = self.root(log_p, log_q, *shapes)
         if not torch.is_grad_enabled() or not any(t.requires_grad for t in (log_p, log_q, *shapes)):
             return x
-        # Two Newton steps from the root leave its value, and give it first and second derivatives.
         lower = log_p < log_q
         usable = self.log_pdf(x, *shapes).isfinite()
         usable = usable & torch.minimum(log_p, log_q).isfinite()
         with torch.no_grad():
             half = x.new_full((), LOG_HALF)
             median = self.root(half, half, *shapes)
-        moved = torch.where(usable, x, median)
-        for _ in range(2):
-            tail = torch.where(lower, *self.log_tails(moved, *shapes))
+
+        def newton_step(at: Tensor) -> Tensor:
+            tail = torch.where(lower, *self.log_tails(at, *shapes))
             gap = torch.where(usable, torch.where(lower, log_p - tail, tail - log_q), 0.0)
-            step = gap * torch.exp(tail - self.log_pdf(moved, *shapes))
-            moved = moved + (step - step.detach())
-        return torch.where(usable, moved, x)
+            return gap * torch.exp(tail - self.log_pdf(at, *shapes))
+
+        return torch.where(usable, with_derivatives(torch.where(usable, x, median), newton_step), x)
 
 
 class _LogTail(torch.autograd.Function):

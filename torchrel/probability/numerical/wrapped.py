@@ -12,6 +12,7 @@ from torchrel.checks import real_tensor, strict
 from torchrel.errors import ArgumentError, InputError
 from torchrel.probability.marginal import Marginal
 from torchrel.probability.numerical.standard import Array, Standard, on_host, slope
+from torchrel.probability.roots import bisected
 
 _FAR_TAIL = -16.0  # the log of a tail that has half its digits if it is found as 1 less the rest
 _UNDERFLOW = -700.0
@@ -84,18 +85,13 @@ class _Wrapped(Standard):
         return x
 
     def _bisected(self, log_tail: Callable[[Array], Array], upper: bool, wanted: Array) -> Array:
-        """In asinh(x), which spans every size."""
-        ends = np.arcsinh(np.clip([self.low, self.high], -1e300, 1e300))
-        low, high = (np.full(wanted.shape, end) for end in ends)
-        for _ in range(100):
-            middle = (low + high) / 2
-            if ((middle == low) | (middle == high)).all():
-                break
-            right = (np.nan_to_num(log_tail(np.sinh(middle)), nan=-np.inf) < wanted) != upper
-            low = np.where(right, middle, low)
-            high = np.where(right, high, middle)
-        found: Array = np.clip(np.sinh(high), self.low, self.high)
-        return found
+        def is_low(x: Tensor) -> Tensor:
+            tail = np.nan_to_num(log_tail(x.numpy()), nan=-np.inf)
+            return torch.from_numpy((tail < wanted) != upper)
+
+        ends = np.clip([self.low, self.high], -1e300, 1e300)
+        low, high = (torch.from_numpy(np.full(wanted.shape, end, dtype=float)) for end in ends)
+        return bisected(is_low, low, high)[1].numpy()
 
     def log_pdf(self, x: Tensor, *shapes: Tensor) -> Tensor:
         def density(at: Tensor) -> Tensor:
