@@ -27,6 +27,7 @@ from torchrel.engine.study import Study
 from torchrel.engine.transforms.guards import transformable
 from torchrel.errors import ConvergenceError
 from torchrel.model.problem import Problem
+from torchrel.probability.streams import Use
 from torchrel.progress import Progress, reporting
 from torchrel.settings import choose
 
@@ -86,7 +87,7 @@ def analyze(
             budget -= study.evaluator.uncounted_runs
         with study.counts.within(budget):
             goals = Goals(instance).changed(decides=not estimator.has_set_accuracy)
-            found = findings_of(estimator, instance, goals, (study.seed, 0))
+            found = findings_of(estimator, instance, goals, (study.seed, Use.ESTIMATE))
             life = life_of(instance, goals, found, DEFAULT_ERROR)
     result = assemble(instance, goals, found, settings_of(estimator, study), life)
     if not result.converged and estimator.has_set_accuracy and not estimator.is_automatic:

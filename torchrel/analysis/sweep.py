@@ -36,7 +36,7 @@ from torchrel.errors import InputError
 from torchrel.model.events import Event
 from torchrel.model.problem import Problem
 from torchrel.probability.special import normal_cdf
-from torchrel.probability.streams import REPLICATES
+from torchrel.probability.streams import REPLICATES, Use
 from torchrel.progress import Progress, reporting
 
 _SAMPLES = 2**16
@@ -86,7 +86,7 @@ def sweep(
             rough = Findings.approximate(_by_form(cases, goals, chosen))
             found = estimate(rough.pf, rough.stderr, rough.interval, None)
         elif _takes_fixed_samples(chosen):
-            plan = chosen.plan(cases.first, (cases.study.seed, 0))
+            plan = chosen.plan(cases.first, (cases.study.seed, Use.ESTIMATE))
             found = _by_sampling(cases, goals, plan, chosen.samples or _SAMPLES)
         else:
             raise InputError(
@@ -108,7 +108,7 @@ def sweep_around(
     """A sweep of designs near `centre`, by importance sampling that is fitted there."""
     cases = _Cases(centre.study.problem, values, None, lambda _: centre.study)
     goals = one_goal(centre, on)
-    request = Request(key=(centre.study.seed, 0), rel_error=None, budget=samples)
+    request = Request(key=(centre.study.seed, Use.ESTIMATE), rel_error=None, budget=samples)
     plan = Importance().prepare(centre, goals, request)[0].plan
     return cases.shaped(_by_sampling(cases, goals, plan, samples))
 

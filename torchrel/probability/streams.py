@@ -5,7 +5,7 @@ honest measure of error for stratified and quasi-random points too. Points come 
 stored with the samples contiguous, which is the fast layout for elementwise models.
 """
 
-from typing import ClassVar
+from typing import ClassVar, Final
 
 import numpy as np
 import torch
@@ -16,6 +16,54 @@ from torchrel.errors import InputError
 REPLICATES = 16
 Key = tuple[int, ...]
 """The user's seed, followed by numbers that tell apart the uses made of it."""
+
+
+class Use:
+    """The number that follows the seed in a key.
+
+    Stored results and checkpoints rest on these numbers, so none may change. Two uses share one
+    only where no call makes both.
+    """
+
+    ESTIMATE: Final = 0
+    """An analysis, and an optimization's assessments."""
+    CHECK: Final = 1
+    """Of an optimum."""
+    CORRECTION: Final = 2
+    """The samples that correct an optimization's planes."""
+    CLOUD: Final = 2
+    """The fixed samples of a layout."""
+    INDICES: Final = 3
+    """The points that integrate a system of planes."""
+    BOOTSTRAP: Final = 3
+    """Of a sufficiency factor's error."""
+    TRIAL: Final = 4
+    """Of a design that is tried: a combination of choices, or a way on when stuck."""
+    MOMENTS: Final = 5
+    """Of the responses, for `outcome`. The check's follow `CHECK`."""
+    SOBOL_INDICES: Final = 6
+
+
+class Part:
+    """The number that follows an estimate's key, for a part of its work. None may change either."""
+
+    PADDING: Final = 0
+    """The dimensions of a stream that are beyond its Sobol points."""
+    CHAINS: Final = 0
+    """The steps of Markov chains, whose starts take the key itself."""
+    CAPACITIES: Final = 1
+    """Those that separable sampling draws apart from the inputs."""
+    EXPLORING: Final = 1
+    """The search for regions of failure, or the audit that follows one."""
+    ADAPTATION: Final = 2
+    """The rounds of cross-entropy."""
+    RAYS: Final = 3
+    """The search for the regions that subset simulation leaps to."""
+    FALLBACK: Final = 5
+    """The true runs that follow a surrogate that did not cope."""
+    JUMPS: Final = 7
+    """The search for jumps in a model."""
+
 
 LEADING = 256
 """Dimensions, beyond which Sobol points cost more than they gain on a field's terms."""
@@ -198,7 +246,7 @@ class PaddedStream(Stream):
     def __init__(self, dims: int, key: Key, device: torch.device) -> None:
         super().__init__(dims, key, device)
         self._leading = SobolStream(min(dims, LEADING), key, device)
-        self._rest = RandomStream(dims - self._leading.dims, (*key, 0), device)
+        self._rest = RandomStream(dims - self._leading.dims, (*key, Part.PADDING), device)
 
     def points(self, start: int, count: int) -> Tensor:
         parts = [stream.points(start, count).T for stream in (self._leading, self._rest)]

@@ -19,6 +19,7 @@ from torchrel.model.events import Event
 from torchrel.model.modes import entry_labels
 from torchrel.model.problem import Problem
 from torchrel.probability.special import beta_of, normal_log_pdf
+from torchrel.probability.streams import Use
 from torchrel.progress import Progress, reporting
 
 
@@ -90,7 +91,9 @@ def sensitivities(
         instance = Perturbed(study, values)
         goals = one_goal(instance, on)
         goal = goals.limits[0].goal
-        found = findings_of(estimator, instance, goals.changed(with_gradient=[goal]), (seed, 0))
+        found = findings_of(
+            estimator, instance, goals.changed(with_gradient=[goal]), (seed, Use.ESTIMATE)
+        )
         pf = found.pf[goal]
         if not found.converged or not 0 < pf < 1:
             reason = "its probability is 0 or 1" if found.converged else found.notes[-1]

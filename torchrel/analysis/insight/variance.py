@@ -13,7 +13,7 @@ from torchrel.engine.accumulate import by_replicate
 from torchrel.engine.study import Study
 from torchrel.errors import InputError
 from torchrel.model.problem import Problem
-from torchrel.probability.streams import REPLICATES, PaddedStream
+from torchrel.probability.streams import REPLICATES, PaddedStream, Use
 from torchrel.progress import Progress, reporting
 
 _SAMPLES = 2**14
@@ -78,7 +78,7 @@ def sobol(
         groups = inputs.groups
         if not groups:
             raise InputError("sobol needs a problem with random inputs")
-        stream = PaddedStream(2 * inputs.dims, (study.seed, 6), study.device)
+        stream = PaddedStream(2 * inputs.dims, (study.seed, Use.SOBOL_INDICES), study.device)
         centre = None
         sums: Any = 0.0
         for start in range(0, count, _CHUNK):

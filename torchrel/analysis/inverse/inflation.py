@@ -16,6 +16,7 @@ from torchrel.engine.study import Study
 from torchrel.errors import ConvergenceError, InputError
 from torchrel.model.events import Event
 from torchrel.model.problem import Problem
+from torchrel.probability.streams import Use
 from torchrel.progress import Progress, reporting
 
 _FARTHEST = 40  # the β up to which the model is fitted
@@ -100,7 +101,7 @@ def equivalent_std(
         goal = goals.limits[0].goal
         inflated = Inflated(instance, delta, [exempt] if isinstance(exempt, str) else exempt, other)
         found = Auto(rel_error=_ERROR).estimate(
-            inflated, goals.changed(with_gradient=[goal]), (study.seed, 0)
+            inflated, goals.changed(with_gradient=[goal]), (study.seed, Use.ESTIMATE)
         )
         model = Inflation.fit(found.pf[goal], delta, other) if found.resolved[goal] else None
     if model is None:

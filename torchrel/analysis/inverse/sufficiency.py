@@ -38,7 +38,7 @@ from torchrel.files.storage import Storable
 from torchrel.model.events import Event
 from torchrel.model.problem import Problem
 from torchrel.probability.special import beta_of, normal_cdf
-from torchrel.probability.streams import REPLICATES, RandomStream
+from torchrel.probability.streams import REPLICATES, RandomStream, Use
 from torchrel.progress import Progress, reporting
 
 EXTRAPOLATION_NOTE = (
@@ -203,14 +203,14 @@ def plain_plan(instance: Instance, method: str, samples: int) -> Plan:
     return Plan(
         conditional=smooth and method != "order",
         points="sobol",
-        key=(instance.study.seed, 0),
+        key=(instance.study.seed, Use.ESTIMATE),
         rounds=(count,),
     )
 
 
 def sample_for_factors(instance: Instance, goals: Goals, rel_error: float) -> Simulation:
     """An analysis whose plan `Factors` can use."""
-    request = Auto().request(instance, (instance.study.seed, 0), rel_error)
+    request = Auto().request(instance, (instance.study.seed, Use.ESTIMATE), rel_error)
     request = dataclasses.replace(
         request, budget=min(request.budget, _MOST_KEPT), repeatable=True, partly=False
     )
@@ -261,7 +261,7 @@ def _by_form(instance: Instance, goals: Goals, goal: int, pf: float) -> Tensor:
 
 def _bootstrap(deviations: Tensor, seed: int, draws: int = 4000) -> Tensor:
     """Percentiles of the mean of resampled replicates, widened as Student's t is."""
-    points = RandomStream(REPLICATES, (seed, 3), deviations.device).points(0, draws)
+    points = RandomStream(REPLICATES, (seed, Use.BOOTSTRAP), deviations.device).points(0, draws)
     picks = (points * REPLICATES).long()
     widening = math.sqrt(REPLICATES / (REPLICATES - 1))
     means = deviations[:, picks].mean(-1) * STUDENT / NORMAL * widening

@@ -24,6 +24,7 @@ from torchrel.engine.instance import Instance
 from torchrel.model.counts import AllowanceSpentError
 from torchrel.probability.mixture import Mixture
 from torchrel.probability.special import TINY
+from torchrel.probability.streams import Part
 
 _EXPLORING = 24_000  # the least budget that leaves room for exploring, and then for sampling
 _FINDING = 0.5  # the share of a budget that finding the regions may take
@@ -154,7 +155,9 @@ class Importance(CountedSampler):
         rounds = int(min(rounds, max(allowance, 0) / count))
         best = 0.0
         for number in range(rounds):
-            trial = plan.replace(proposal=defended(mixture, wide), key=(*plan.key, 2, number))
+            trial = plan.replace(
+                proposal=defended(mixture, wide), key=(*plan.key, Part.ADAPTATION, number)
+            )
             try:
                 points, mass = _ideal_density(Integrand(instance, goals, trial), count)
             except AllowanceSpentError:

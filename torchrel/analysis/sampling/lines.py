@@ -39,7 +39,7 @@ from torchrel.probability.special import (
     normal_from_uniform,
     normal_log_pdf,
 )
-from torchrel.probability.streams import Key, PaddedStream, generator
+from torchrel.probability.streams import Key, PaddedStream, Part, generator
 
 _FIRST_LINES = 128
 _FEWEST_LINES = 48
@@ -305,7 +305,9 @@ def _audit(simulation: Simulation, planes: _Planes, instance: Instance, key: Key
     pf = simulation.tally.pf.tolist()
     strays = []
     for goal, (gate, target) in events_to_explore(simulation.goals).items():
-        descent = _descent(instance, gate, _DEEPEST * max(pf[goal], target, TINY), (*key, 1, goal))
+        descent = _descent(
+            instance, gate, _DEEPEST * max(pf[goal], target, TINY), (*key, Part.EXPLORING, goal)
+        )
         members = np.isin(array(planes.modes), list(gate.modes())).nonzero()[0].tolist()
         # Curvature can bring a region far nearer than its plane.
         nearest = planes.beta.clamp(max=beta_of(planes.beta.new_tensor(min(pf[goal], 1.0))).item())
@@ -319,7 +321,7 @@ def _audit(simulation: Simulation, planes: _Planes, instance: Instance, key: Key
 def _descent(instance: Instance, gate: Gate, rarest: float, key: Key) -> Descent:
     u = instance.normal_points(_LEVEL, key)
     margins = instance.margins_or_failure(u)
-    random = generator((*key, 0), instance.device)
+    random = generator((*key, Part.CHAINS), instance.device)
     walker = Walker(instance.margins_or_failure, gate, spread_of(margins), random)
     levels = descend(walker, u[:, None], margins.T[:, None], CHAIN, rarest)
     failed = [walker.score(level.margins) <= 0 for level in levels]

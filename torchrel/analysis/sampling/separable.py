@@ -15,7 +15,7 @@ from torchrel.engine.accumulate import Chunk, ChunkSums
 from torchrel.engine.instance import Instance
 from torchrel.errors import InputError
 from torchrel.probability.discrete import Samples
-from torchrel.probability.streams import Key, RandomStream
+from torchrel.probability.streams import Key, Part, RandomStream
 
 
 class Separable(PlainSampler):
@@ -63,7 +63,9 @@ class _ByRank(Integrand):
     def __init__(self, instance: Instance, goals: Goals, plan: Plan, count: int) -> None:
         super().__init__(instance, goals, plan)
         capacities = instance.capacities
-        points = RandomStream(capacities.dims, (*plan.key, 1), instance.device).points(0, count)
+        points = RandomStream(
+            capacities.dims, (*plan.key, Part.CAPACITIES), instance.device
+        ).points(0, count)
         drawn = capacities.from_uniform(capacities.by_mode(points)).sort(1).values
         self.tables: list[Tensor] = []
         self.origins: dict[object, list[int]] = {}  # the modes that use each set of samples

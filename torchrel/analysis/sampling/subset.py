@@ -24,7 +24,7 @@ from torchrel.engine.accumulate import Chunk, ChunkSums
 from torchrel.engine.instance import Instance
 from torchrel.errors import InputError
 from torchrel.model.events import at_least
-from torchrel.probability.streams import REPLICATES, Key, generator
+from torchrel.probability.streams import REPLICATES, Key, Part, generator
 
 _FEWEST_SEEDS = 5
 _MOST_LEVELS = 100
@@ -96,7 +96,9 @@ class Subset(Sampler):
 def _rays(instance: Instance, goals: Goals, key: Key, allowance: float) -> Rays | None:
     """To the most probable regions of failure that a search finds."""
     with instance.study.counts.within(allowance):
-        centres, shares = find_regions(instance, goals, (*key, 3), True, allowance).centres()
+        centres, shares = find_regions(
+            instance, goals, (*key, Part.RAYS), True, allowance
+        ).centres()
     if not len(centres):
         return None
     with torch.no_grad():

@@ -25,7 +25,7 @@ from torchrel.errors import GradientError
 from torchrel.model.counts import AllowanceSpentError
 from torchrel.model.events import Gate, at_least
 from torchrel.probability.special import TINY, normal_cdf
-from torchrel.probability.streams import Key, generator
+from torchrel.probability.streams import Key, Part, generator
 
 UNLIMITED = 2.0**62
 """A budget that sets no limit."""
@@ -209,7 +209,7 @@ def _explore_events(
     regions.has_failure = any(
         gate.is_union and not found.isdisjoint(gate.modes()) for gate, _ in events.values()
     )
-    random = generator((*key, 1), instance.device)
+    random = generator((*key, Part.EXPLORING), instance.device)
     if surfaces is None:
         others = [event for event in events.values() if not event[0].is_union]
         if found and others:
