@@ -1,4 +1,4 @@
-"""Published benchmarks for dear models: name -> (problem, Pf, the median runs to stay within).
+"""Published benchmarks for expensive models: name -> (problem, Pf, the median runs to stay within).
 
 The probabilities are by quadrature, or from large samples. That of the rare oscillator, often
 quoted as 1.55e-8, is from 2²² Sobol points about its design point in NumPy, to 0.2%.
@@ -79,11 +79,11 @@ def bracket():
     sine, cosine = math.sin(math.pi / 3), 0.5
 
     def limit_state(w1, w2, t, P, E, fy, rho, L):
-        own = 9.81 * rho * w2 * t * L
+        weight = 9.81 * rho * w2 * t * L
         buckling = math.pi**2 * E * t * w1**3 / (12 * (2 * L / (3 * sine)) ** 2)
         return {
-            "bending": fy - 6 * (P * L / 3 + own * L / 18) / (w2 * t**2),
-            "buckling": buckling - (1.5 * P + 0.75 * own) / cosine,
+            "bending": fy - 6 * (P * L / 3 + weight * L / 18) / (w2 * t**2),
+            "buckling": buckling - (1.5 * P + 0.75 * weight) / cosine,
         }
 
     return tr.Problem(

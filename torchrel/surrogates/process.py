@@ -104,15 +104,20 @@ class GaussianProcess:
         added = _solve(self._gram_factor, (trend - explained @ self._basis).T).T
         return trend @ self._coefficients + correlations @ self._weights, explained, added
 
-    def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the standard deviation of a new run at x, noise included."""
+    @property
+    def noise(self) -> Tensor:
+        """Its standard deviation."""
+        return (self.variance * self._nugget).sqrt()
+
+    def predict(self, x: Tensor, noise: float = 1.0) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation of a new run at x, with that share of its noise."""
         means = []
         shares = []
         for block in self._blocks(x):
             mean, explained, added = self._parts(block)
             means.append(mean)
             shares.append((1 - explained.square().sum(1) + added.square().sum(1)).clamp(min=0))
-        return torch.cat(means), self._deviations(torch.cat(shares) + self._nugget)
+        return torch.cat(means), self._deviations(torch.cat(shares) + noise**2 * self._nugget)
 
     def _for_outputs(self, by_point: Tensor) -> Tensor:
         return by_point[:, None] if self._outputs else by_point

@@ -19,8 +19,13 @@ _TYPICAL_LENGTH = 1.5  # times the root of the number of inputs
 _COMMON_SCATTER = 1.5
 _INPUT_SCATTER = 1.0  # of one input's about the others'
 _SHORT_START = 0.2  # of the typical length: a model with ripples has a second maximum there
-_NUGGETS = (1e-11, 1e-2)
-_NUGGET_PRICE = 0.15  # for each factor of e, so that noise needs some evidence
+_NUGGETS = (1e-11, 1e2)  # noise may be all that the trend leaves
+# For each factor of e, so that noise needs some evidence. Over the whole range it is less than the
+# prior's price of the short lengths that could mimic noise.
+_NUGGET_PRICE = 0.05
+
+_OUTLIER = 4.0  # times the typical error, which normal noise passes in one run of 16,000
+_MEDIAN_SCORE = 0.6745  # of a standard normal variable's size
 
 _REFIT_GROWTH = 1.08  # of the number of runs, after which the lengths are fitted again
 _CHOICE_GROWTH = 1.25  # and after which the form is chosen again
@@ -72,9 +77,9 @@ class Regression:
         """The median of the output [m] at x [m, dims]."""
         return self.form.output.inverse(self.process.mean(self.form.inputs(x)))
 
-    def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the calibrated deviation of the warped output."""
-        mean, deviation = self.process.predict(self.form.inputs(x))
+    def predict(self, x: Tensor, noise: float = 1.0) -> tuple[Tensor, Tensor]:
+        """The mean and the calibrated deviation of the warped output, with that share of noise."""
+        mean, deviation = self.process.predict(self.form.inputs(x), noise)
         return mean, deviation * self.calibration
 
     @functools.cached_property
@@ -83,6 +88,15 @@ class Regression:
         errors, deviations = self.process.leave_one_out()
         warp = self.form.output
         return warp.inverse(warp(self.data.values) - errors), errors / deviations
+
+    @property
+    def typical_score(self) -> Tensor:
+        """The scatter of those errors. A few odd runs hide each other, but not from a median."""
+        return self.left_out[1].abs().median(0).values / _MEDIAN_SCORE
+
+    @property
+    def has_outlier(self) -> bool:
+        return bool((self.left_out[1].abs() > _OUTLIER * self.typical_score).any())
 
     @functools.cached_property
     def calibration(self) -> Tensor:
@@ -142,7 +156,11 @@ def _chosen(data: Data, last: Form | None) -> Form:
     starts.append(dataclasses.replace(forms[0], kernel="gaussian", log_lengths=short))
     if best is not forms[0]:
         starts.append(forms[0])
-    return min((_optimized(data, form) for form in starts), key=lambda pair: pair[0])[1]
+    fits = [_optimized(data, form) for form in starts]
+    noisy = _optimized(data, dataclasses.replace(best, log_lengths=typical, log_nugget=0.0))
+    if not Regression(data, noisy[1]).has_outlier:  # or else it has taken a kink for noise
+        fits.append(noisy)
+    return min(fits, key=lambda pair: pair[0])[1]
 
 
 def _optimized(data: Data, form: Form) -> tuple[float, Form]:

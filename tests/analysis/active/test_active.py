@@ -74,6 +74,29 @@ def test_the_gradient(kind):
     assert slope == pytest.approx((above - below) / 2e-4, rel=0.1)
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_gradients_error_holds_the_surrogates(seed):
+    problem = tr.Problem(
+        design={"a": tr.Design(3.0, (1, 6))},
+        random={"x": tr.Normal(mean=[0.0, 0.0], std=1)},
+        response=tr.BlackBox(lambda a, x: (5 + x[0] + 0.5 * abs(x[1])) / a),
+        capacity=tr.Normal(mean=3, std=0.1),
+    )
+
+    def pf(a):
+        def given(v):
+            return stats.norm.pdf(v) * stats.norm.sf((3 * a - 5 - v / 2) / math.hypot(1, a / 10))
+
+        return 2 * integrate.quad(given, 0, 9)[0]
+
+    a = leaf(3.0)
+    found = tr.analyze(problem, design={"a": a}, seed=seed)
+    stderr = found.gradient_stderr(a).item()
+    exact = (pf(3.001) - pf(2.999)) / 0.002
+    assert abs(torch.autograd.grad(found.pf, a)[0].item() - exact) < 4.5 * stderr
+    assert stderr < 0.3 * abs(exact)
+
+
 def test_the_gradient_in_a_marginals_parameter():
     mean = leaf(0.0)
     problem = normals(2, parabola)
@@ -102,7 +125,7 @@ def test_earlier_runs_spare_new_ones(tmp_path):
     np.savetxt(path, np.c_[x, g], delimiter=",", header="x[0],x[1],g", comments="")
     from_dict = tr.analyze(problem, "active", runs={"x": x, "g": g})
     from_file = tr.analyze(problem, "active", runs=path)
-    assert is_near(from_dict, exact) and from_dict.evaluations < 45
+    assert is_near(from_dict, exact) and from_dict.evaluations < 55
     assert from_file.pf == from_dict.pf
 
 

@@ -1,1 +1,1 @@
-"""Active learning: a surrogate of a dear model, refined where it matters and then audited."""
+"""Active learning: a surrogate of an expensive model, refined where it matters, and audited."""

@@ -11,11 +11,12 @@ from torchrel.analysis.active.belief import Belief, by_time
 from torchrel.analysis.active.doubt import Doubt, most_useful
 from torchrel.analysis.active.experiment import Experiment
 from torchrel.analysis.active.probes import (
+    FEW_INPUTS,
+    band_probes,
     drawn_back,
     far_probes,
     gap_probes,
     hidden_distance,
-    probes_around,
 )
 from torchrel.analysis.active.runs import Runs
 from torchrel.analysis.goals import Goals
@@ -26,9 +27,12 @@ from torchrel.probability.streams import generator
 _NEAR_LIMIT = 1  # runs of an audit, like the next
 _JUST_SAFE = 3
 _ODD = 2.5  # deviations toward failure, by which a safe run differs from what the others predict
-_MEDIAN_SCORE = 0.6745  # of a standard normal variable's size
 _FAINTEST = 0.002  # of the scatter of the runs: such a hint may be the edge of an island
-_MOST_CLIMBS = 5
+_STEP = 0.35  # standard deviations: over the distance from a band to the nearest run
+_MOST_CLIMBS = 8  # steps, which cross an island's faint edge, or narrow down on a peak
+_STEEP = 1.3  # the growth in a step, below which a peak is broad enough for the surrogate
+_TALL = 0.1  # of the scatter of the runs: a peak that may go on to failure between two steps
+_BAND_SHARE = 0.5  # of the other runs, at most, for those along each input
 _SAME_DESIGN = 0.15  # the relative distance within which a run counts toward a design's audit
 
 
@@ -120,10 +124,33 @@ class Audit:
             for first in range(0, len(points), workers):
                 if not self._probe(points[first : first + workers], len(far) - first):
                     return False
+            if not self._experiment.surprising and not self._probe_bands():
+                return False
         self._known.has_probed_gaps = True
         is_surprised = bool(self._experiment.surprising)
         self._known.surprises += is_surprised
         return not is_surprised
+
+    def _probe_bands(self) -> bool:
+        """Runs at a design nearby count, so an optimization does not repeat them."""
+        known = self._known
+        before = len(known.runs)
+        most = int(_BAND_SHARE * (before - known.band_runs)) - known.band_runs
+        probes = band_probes(self._runs_near().u, self._distance, self._seem_safe, most)
+        try:
+            return all(map(self._run_or_part, probes.split(self._instance.evaluator.workers)))
+        finally:
+            known.band_runs += len(known.runs) - before
+
+    def _run_or_part(self, u: Tensor) -> bool:
+        """The model need not be defined where several inputs are far out together."""
+        try:
+            return self._run_at(u)
+        except ModelError:
+            alone = torch.diag_embed(u)[u != 0]
+            if len(alone) == 1:
+                raise
+        return self._run_at(alone)
 
     def _run_at(self, u: Tensor) -> bool:
         return self._experiment.run_at(self._instance, u, moves=False)
@@ -155,23 +182,48 @@ class Audit:
         size, run = torch.where(is_open, _oddness(belief), 0.0).max(0)
         if size < max(_FAINTEST, 2 * known.hint):
             return False
-        centre = runs.u[run]
+        known.hint = size.item()
+        unaware = belief.without(self._instance, torch.arange(len(runs), device=run.device) == run)
         with self._on_trial():
-            for _ in range(_MOST_CLIMBS):  # toward the deepest part of the dip
-                known.hint = max(known.hint, size.item())
-                before = len(known.runs)
-                if not self._run_at(probes_around(centre, self._random())):
-                    break
-                new = known.runs[torch.arange(before, len(known.runs), device=centre.device)]
-                if not len(new):
-                    break
-                deeper, best = _excess(belief, new).max(0)
-                centre = new.u[best]
-                is_safe = self._are_safe(new.responses.T).all()
-                if deeper < size / 2 or not is_safe or centre.abs().max() >= self._distance:
-                    break
-                size = size + deeper
+            self._climb(unaware, runs.u[run], _excess(unaware, runs[run[None]]).item())
         return True
+
+    def _climb(self, unaware: Belief, centre: Tensor, height: float) -> None:
+        """A compass search for the most by which the model passes what the other runs predict."""
+        axes = self._telling_axes(unaware, centre, height)
+        step = _STEP
+        for _ in range(_MOST_CLIMBS):
+            around = centre + step * torch.cat([axes, -axes])
+            new = self._new_runs(around[around.abs().amax(1) < self._distance])
+            if not len(new) or not self._are_safe(new.responses.T).all():
+                return
+            heights = _excess(unaware, new)
+            if heights.max() > _STEEP * height:
+                centre = new.u[heights.argmax()]
+                height = heights.max().item()
+            elif height > _TALL and _STEEP * heights.min() < height and step > _STEP / 4:
+                step /= 2
+            else:
+                return
+
+    def _telling_axes(self, unaware: Belief, centre: Tensor, height: float) -> Tensor:
+        """All of a few; or else the one along which the odd run is odd, found by halving."""
+        axes = torch.ones_like(centre).diag()[centre.abs().argsort(descending=True)]
+        if len(axes) <= FEW_INPUTS:
+            return axes
+        inward = torch.where(centre > 0, -2 * _STEP, 2 * _STEP)
+        while len(axes) > 1:
+            moved, kept = axes.tensor_split(2)
+            new = self._new_runs((centre + inward * moved.sum(0))[None])
+            is_unchanged = ((_excess(unaware, new) - height).abs() < height / 2).all()
+            axes = kept if is_unchanged else moved
+        return axes
+
+    def _new_runs(self, u: Tensor) -> Runs:
+        before = len(self._known.runs)
+        self._run_at(u)
+        runs = self._known.runs
+        return runs[torch.arange(before, len(runs), device=u.device)]
 
 
 def _oddness(belief: Belief) -> Tensor:
@@ -181,8 +233,7 @@ def _oddness(belief: Belief) -> Tensor:
         predicted, scores = map(by_time, regression.left_out)
         values = by_time(regression.data.values)
         excess = (values - predicted) / values.std()
-        # A few odd runs inflate the variance and hide each other, but not from a median.
-        typical = (scores.abs().median(0).values / _MEDIAN_SCORE).clamp(max=1)
+        typical = regression.typical_score.clamp(max=1)
         sizes.append(torch.where(scores > _ODD * typical, excess, 0.0).nan_to_num(0.0).amax(1))
     return torch.stack(sizes).amax(0)
 

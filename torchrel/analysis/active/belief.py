@@ -28,6 +28,8 @@ _PAST_IT = 0.5  # deviations of the responses
 _FEWEST_SOUND = 3
 # Deviations of the responses: well above a fit's rounding, and a shift of under 0.1% in Pf.
 _TIE = 1e-4
+_TYPICAL_POINTS = 64  # which give a response's scatter to a tenth
+_LARGEST_BETA = 6.0  # a Pf of 1e-9, up to which the band holds the effect of noise
 
 
 class Belief:
@@ -64,10 +66,16 @@ class Belief:
             if sloped:
                 slopes = self.runs.slopes[-sloped:, mode][:, self._varies]
             self.regressions.append(fitted(Data(points, values, slopes), last, mode in afresh))
+        x = self.features(columns.at(instance, instance.normal_points(_TYPICAL_POINTS, (0,))))
+        self._noise = [_telling_noise(regression, x) for regression in self.regressions]
 
     @property
     def forms(self) -> list[Form]:
         return [regression.form for regression in self.regressions]
+
+    def without(self, instance: Instance, left_out: Tensor) -> "Belief":
+        """In the same forms, but with none of the `runs` for which `left_out` holds."""
+        return Belief(instance, self.columns, self.runs[~left_out], self.forms)
 
     def features(self, inputs: Tensor) -> Tensor:
         return inputs[:, self._varies]
@@ -82,7 +90,7 @@ class Belief:
         responses = x.new_full((*sides.shape, len(x)), -math.inf)
         for mode in (~sides[0].isnan()).nonzero()[:, 0].tolist():
             regression = self.regressions[mode]
-            mean, deviation = map(by_time, regression.predict(x))
+            mean, deviation = map(by_time, regression.predict(x, self._noise[mode]))
             warped = mean + NORMAL * sides[:, mode, None, None] * deviation
             worst = regression.form.output.inverse(warped.amax(-1))
             of_runs = by_time(regression.data.values).amax(1)
@@ -125,7 +133,7 @@ class Belief:
         """The instance with every mode at one end of its band, at every time."""
 
         def end(regression: Regression, x: Tensor) -> Tensor:
-            mean, deviation = regression.predict(x)
+            mean, deviation = regression.predict(x, self._noise[self.regressions.index(regression)])
             return regression.form.output.inverse(mean + NORMAL * side * deviation)
 
         return instance.in_study(_standing_in(instance.study, self._model(end)))
@@ -155,6 +163,22 @@ def _standing_in(study: Study, model: Function) -> Study:
     other = Study(problem, study.seed, study.device, distributed=False)
     other.stage = study.stage
     return other
+
+
+def _telling_noise(regression: Regression, typical: Tensor) -> float:
+    """The share of a mode's noise that belongs in its band.
+
+    Noise s averages out, but for its widening of the response's scatter σ. That moves Pf as a shift
+    of β s²/2σ would. Rounding, which repeats values, does not average out; nor does a local feature
+    that the fit has taken for noise.
+    """
+    worst = by_time(regression.data.values).amax(1)
+    if regression.has_outlier or len(worst.unique()) < len(worst):
+        return 1.0
+    predicted = regression.process.mean(regression.form.inputs(typical))
+    scatter = by_time(predicted).amax(1).std()
+    share = _LARGEST_BETA * regression.process.noise.max() / (2 * scatter) / NORMAL
+    return share.nan_to_num(1.0).clamp(max=1).item()
 
 
 def _are_tied(instance: Instance, runs: Runs) -> Tensor:

@@ -29,7 +29,7 @@ from torchrel.engine.upstream import Refusal
 from torchrel.errors import InputError
 from torchrel.model.counts import AllowanceSpentError
 from torchrel.probability.special import TINY
-from torchrel.probability.streams import Key
+from torchrel.probability.streams import REPLICATES, Key
 from torchrel.surrogates.surrogate import varying
 
 DEFAULT_ERROR = 0.05
@@ -40,6 +40,7 @@ _SAMPLING_ERROR = 0.01  # on the surrogate, at most; and at most this share of t
 _SAMPLING_SHARE = 0.25
 _SAMPLING_BUDGET = 2**21
 _BAND_SAMPLES = 2**13
+_JACKKNIFE_SAMPLES = 2**10  # few will do, as all the surrogates share them
 _TIGHTENINGS = 2  # halvings of the error, to reach a verdict
 _DESIGN_STEP = 0.05  # of each variable whose gradient is wanted
 _LEAST_FALLBACK = 256  # runs, for sampling to be worth a try
@@ -187,6 +188,9 @@ def on_surrogate(
     found = simulation.findings(rel_error)
     if closed_over := learner.columns.closed_over:
         found = dataclasses.replace(found, pf=found.pf + Refusal.apply(_NO_GRADIENT, *closed_over))
+    if found.replicates is not None and found.replicates.requires_grad:
+        errors = _gradient_errors(belief, instance, goals, simulation.plan)
+        found = dataclasses.replace(found, replicates=found.replicates + errors)
     pf = found.pf.detach()
     with torch.no_grad():
         ends = [belief.band_instance(instance.detached(), side) for side in (-1.0, 0.0, 1.0)]
@@ -240,6 +244,24 @@ def _band(
         below[goal] = max(below[goal].item(), float(ratio * (rough - doubt.low[goal])))
         above[goal] = max(above[goal].item(), float(ratio * (doubt.high[goal] - rough)))
     return below, above
+
+
+def _gradient_errors(belief: Belief, instance: Instance, goals: Goals, plan: Plan) -> Tensor:
+    """Zeros [goals, replicates], whose gradients add the surrogate's error to the replicates'.
+
+    It is the grouped jackknife: each replicate has a surrogate that lacks one of G groups of the
+    runs. G - 1 times its difference from their mean has the scatter of one replicate.
+    """
+    plan = plan.replace(points="sobol", rounds=(_JACKKNIFE_SAMPLES,), compile=False)
+    groups = torch.arange(len(belief.runs), device=instance.device) % REPLICATES
+    estimates = []
+    for group in range(REPLICATES):
+        with torch.no_grad():
+            study = belief.without(instance.detached(), groups == group).study(instance.study)
+        estimates.append(Simulation.repeat(instance.in_study(study), goals, plan).tally.pf)
+    pf = torch.stack(estimates, 1)
+    errors = (REPLICATES - 1) * (pf - pf.mean(1, keepdim=True))
+    return errors - errors.detach()
 
 
 def _diagnostics(learner: Learner, goals: Goals, pf: Tensor) -> dict[str, Any]:

@@ -52,6 +52,8 @@ class Knowledge:
     has_probed_gaps: bool = False
     hint: float = 0.0
     """The size of the last odd run that was looked around."""
+    band_runs: int = 0
+    """The runs that were made to look for a band of failure along each input."""
 
     def __repr__(self) -> str:
         return repr(self.runs)

@@ -3,8 +3,12 @@
 A surrogate knows nothing of a mechanism that no run has set off, such as a contact or a buckle
 beyond some load. One that matters would fill a half-space within a known distance of the origin.
 A safe run inside that half-space rules it out, so a few far runs rule out many.
+
+A resonance is a band instead, which is narrow along one input and spans all the others. So one run
+can look for a band along each of several inputs.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -18,7 +22,7 @@ IsSafe = Callable[[Tensor], Tensor]
 
 HIDDEN_SHARE = 0.1  # of the probability: a hidden region smaller than this is not looked for
 _LEAST_DISTANCE = 2.0
-_FEW_INPUTS = 3  # up to which every direction is covered, and not the axes alone
+FEW_INPUTS = 3  # up to which every direction is covered, and not the axes alone
 _DIRECTIONS = 48
 _BEYOND = (1.08, 1.25)  # times the distance; a farther probe covers more directions
 _ALONE = 12  # inputs, beyond which a probe moves several at once
@@ -31,7 +35,10 @@ _OUTER_DISCOUNT = 0.4
 _WIDEST_GAP = 0.7  # in standard deviations, which is about the radius of an island that is found
 _FEWEST_GAPS = 4
 _MOST_GAPS = 12  # of a few inputs, whose space can be filled
-_CIRCLE = 0.7
+
+# In standard deviations. A run then lies within 0.3 of any peak, where a resonance with 0.5% of
+# damping, at a scatter of 10% in the stiffness, has a fifth of its height.
+_WIDEST_STRETCH = 0.6
 
 
 def hidden_distance(pf: float, like: Tensor) -> float:
@@ -46,7 +53,7 @@ def far_probes(
     dims = u.shape[1]
     eye = torch.eye(dims, dtype=u.dtype, device=u.device)
     directions = torch.cat([eye, -eye])
-    if 1 < dims <= _FEW_INPUTS:
+    if 1 < dims <= FEW_INPUTS:
         directions = torch.cat([directions, _unit(_normal(_DIRECTIONS, u, random))])
     directions = directions[is_safe(distance * directions)]
     # A run that failed says nothing of other mechanisms, unless it was a probe of this very one.
@@ -56,9 +63,7 @@ def far_probes(
         return u[:0]
 
     nearest = _BEYOND[0] * distance * directions
-    others = (
-        _BEYOND[1] * distance * directions if dims <= _FEW_INPUTS else _grouped(nearest, random)
-    )
+    others = _BEYOND[1] * distance * directions if dims <= FEW_INPUTS else _grouped(nearest, random)
     candidates = torch.cat([nearest, others[is_safe(others)]])
     covers = candidates @ directions.T >= distance * (1 + _BEYOND[0]) / 2
     chosen = []
@@ -70,7 +75,7 @@ def far_probes(
 
 def drawn_back(probes: Tensor, distance: float) -> Tensor:
     """Onto the planes that they were to test."""
-    order = 2 if probes.shape[1] <= _FEW_INPUTS else math.inf
+    order = 2 if probes.shape[1] <= FEW_INPUTS else math.inf
     reach: Tensor = torch.linalg.vector_norm(probes, order, dim=1, keepdim=True)
     return probes * distance / reach
 
@@ -97,7 +102,7 @@ def gap_probes(u: Tensor, distance: float, is_safe: IsSafe, random: torch.Genera
     gaps = torch.cdist(points, torch.cat([u, u.new_zeros(1, dims)])).amin(1)
     # An island of one size holds more probability near the origin.
     weights = 1 - _OUTER_DISCOUNT * (points.norm(dim=1) / radius) ** 2
-    most = _MOST_GAPS if dims <= _FEW_INPUTS else _FEWEST_GAPS
+    most = _MOST_GAPS if dims <= FEW_INPUTS else _FEWEST_GAPS
     chosen: list[int] = []
     while len(chosen) < most and gaps.max() > 0:
         best = int((gaps * weights).argmax())
@@ -108,14 +113,42 @@ def gap_probes(u: Tensor, distance: float, is_safe: IsSafe, random: torch.Genera
     return points[chosen]
 
 
-def probes_around(u: Tensor, random: torch.Generator) -> Tensor:
-    """On a small circle about one point, or in one dimension on either side of it."""
-    if len(u) == 1:
-        return u + _CIRCLE * u.new_tensor([[-1.0], [1.0]])
-    plane = torch.linalg.qr(_normal(2, u[None], random).T).Q.T
-    angles = u.new_tensor([0, 2 * math.pi / 3, 4 * math.pi / 3])
-    around: Tensor = u + _CIRCLE * torch.stack([angles.cos(), angles.sin()], 1) @ plane
-    return around
+def band_probes(u: Tensor, distance: float, is_safe: IsSafe, most: int) -> Tensor:
+    """At most so many points, that leave no long stretch of any input without a run at `u`."""
+    dims = u.shape[1]
+    places = [(axis, value) for axis in range(dims) for value in _unvisited(u[:, axis], distance)]
+    places.sort(key=lambda place: abs(place[1]))  # the likeliest first
+    moves = u.new_zeros(len(places), dims)
+    for number, (axis, value) in enumerate(places):
+        moves[number, axis] = value
+    moves = moves[is_safe(moves)]
+    probes = [u[:0]]
+    for left in range(most, 0, -1):
+        if not len(moves):
+            break
+        probe = u.new_zeros(dims)
+        for turn in range(max(math.ceil(len(moves) / left), FEW_INPUTS)):
+            fits = (moves[:, probe != 0] == 0).all(1) & is_safe(probe + moves)
+            if not fits.any():
+                break
+            # A probe has one move along an input, so the input with the most left goes first.
+            # And far moves are hard to join safely, so they take turns with near ones.
+            waiting = ((moves != 0) * (moves != 0).sum(0)).sum(1) * fits
+            pick = int((waiting == waiting.max()).nonzero()[0 if turn % 2 else -1])
+            probe = probe + moves[pick]
+            moves = torch.cat([moves[:pick], moves[pick + 1 :]])
+        probes.append(probe[None])
+    return torch.cat(probes)
+
+
+def _unvisited(values: Tensor, distance: float) -> list[float]:
+    """Places that part each long stretch between the `values` evenly."""
+    edges = sorted([-distance, 0.0, distance, *values[values.abs() < distance].tolist()])
+    places = []
+    for low, high in itertools.pairwise(edges):
+        parts = math.ceil((high - low) / _WIDEST_STRETCH)
+        places += [low + (high - low) * part / parts for part in range(1, parts)]
+    return places
 
 
 def _normal(count: int, like: Tensor, random: torch.Generator) -> Tensor:
