@@ -1,4 +1,4 @@
-"""Marks the design of a search, whose slopes need only guide it, so that a smooth stand-in's will do.
+"""Marks the design of a search, whose slopes only guide it and may be a smooth stand-in's.
 
 The mark is a node in autograd's graph. So only derivatives in the search's own coordinates change,
 which no user sees, and no value ever does.

@@ -74,14 +74,6 @@ def wide():
     return {"seconds": time.perf_counter() - began}
 
 
-def unkept(count):
-    """The same, with the allocator left as it is."""
-    from torchrel.engine import accumulate
-
-    accumulate._keep_freed_memory = lambda: None
-    return samples(count)
-
-
 def topology():
     times = []
     problem = tr.problems.get("topology-beam", pf=0.0372, columns=360, rows=120, projection=False)
@@ -137,7 +129,7 @@ def peak_megabytes():
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (samples, fused, huge, wide, unkept, topology, solid)}
+    sections = {f.__name__: f for f in (samples, fused, huge, wide, topology, solid)}
     found = sections[sys.argv[1]](*sys.argv[2:])
     print(json.dumps(found | {"memory": peak_megabytes()}))
     if torch.distributed.is_initialized():

@@ -326,14 +326,6 @@ def dear():
     row("a one-second model, four workers against one", four, one, f"{more} and {fewer} runs")
 
 
-def allocator():
-    seconds = {
-        section: min(answer(child(section, 2 * 10**7))["seconds"] for _ in range(3))
-        for section in ("samples", "unkept")
-    }
-    row("2e7 samples with gradients, keeping freed memory against not", *seconds.values())
-
-
 def compile():
     """Each first call is in a process of its own, with an empty cache and then with that one."""
     model = rivals.cantilever(**BEAM)
@@ -398,7 +390,6 @@ if __name__ == "__main__":
             wingbox,
             solids,
             dear,
-            allocator,
             compile,
             large,
             report,

@@ -44,7 +44,7 @@ class Estimate(Printable):
     def gradient_stderr(self, tensor: Tensor) -> Tensor:
         """The standard error of ∂pf/∂tensor, from the scatter of the independent replicates.
 
-        They can agree by luck, so it is never a smaller share of the gradient than `stderr` is of pf.
+        They can agree by luck, so its share of the gradient is at least `stderr`'s share of pf.
         """
         if self._replicates is None or not self._replicates.requires_grad or self.pf.dim():
             raise GradientError(

@@ -120,7 +120,6 @@ class Accumulator:
         self._found_first = 0
         self._fused: Fused | None = None
         self._form: _Totals
-        _keep_freed_memory()
 
     @property
     def sums(self) -> Tensor:
@@ -378,16 +377,6 @@ class Accumulator:
             return grads
 
         return self.study.ranks.add(self.study.ranks.together(work), self.study.device)
-
-
-def _keep_freed_memory() -> None:
-    """Take and free one large block, which is never touched and so costs no memory.
-
-    glibc gives a large freed array back to the system, so each chunk would fault its pages in
-    again. Freeing a block raises the size from which it does so to that block's, up to 32 MiB.
-    `scripts/benchmark allocator` measures the gain. With another allocator it does nothing.
-    """
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 class _BatchingError(GradientError, RuntimeError):

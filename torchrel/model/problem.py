@@ -53,7 +53,8 @@ class Problem:
         view: a function of the design that gives a `structures.Mesh` to draw and export. It may
             also ask for `risk`, the failure probabilities by mode.
         chunk: the most samples to give the model at once, for a model that needs much memory.
-        dear: whether runs of the model are few and precious, as a `BlackBox`'s are by default.
+        expensive: whether runs of the model are few and precious, as a `BlackBox`'s are by default.
+        dear: another name for `expensive`.
         times: of a service life, in years. The model then gives its outputs with the times on
             their last axis. A mode fails if it does at any time, against one capacity.
         time_dependent: the names of the modes that vary in time. By default, every output whose
@@ -80,6 +81,7 @@ class Problem:
     continuation: Mapping[str, Sequence[float]] = field(default_factory=dict)
     view: Callable[..., Any] | None = None
     chunk: int | None = None
+    expensive: bool = False
     dear: bool = False
     times: Any = None
     time_dependent: str | Sequence[str] | None = None
@@ -98,6 +100,8 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some arguments changed."""
+        if changes.keys() & {"expensive", "dear"}:  # either name overrides both
+            changes = {"expensive": False, "dear": False} | changes
         return dataclasses.replace(self, **changes)
 
     def __repr__(self) -> str:
@@ -206,7 +210,8 @@ class Statement:
 
     @property
     def is_dear(self) -> bool:
-        return bool(self.problem.dear) or (self.outside is not None and self.outside.is_dear)
+        is_declared = bool(self.problem.expensive or self.problem.dear)
+        return is_declared or (self.outside is not None and self.outside.is_dear)
 
     @property
     def counts_failed_runs(self) -> bool:

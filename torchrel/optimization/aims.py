@@ -1,8 +1,8 @@
 """The aims of an optimization as functions of the same probabilities, and their corrections.
 
 A target, a target on the worst year, and whatever a cost or a constraint reads of `outcome` are
-each a row: one probability, as a reliability index. A quick model gives every row at any design, and
-an assessment adds to each the shift that makes it true at one.
+each a row: one probability, as a reliability index. A quick model gives every row at any design,
+and an assessment adds to each the shift that makes it true at one.
 """
 
 import dataclasses
@@ -23,7 +23,7 @@ from torchrel.optimization.models.model import LANDING, QuickModel
 from torchrel.optimization.run import Run
 from torchrel.optimization.slacks import USUAL_BETA, target_beta
 from torchrel.probability.special import TINY, beta_of, normal_cdf, normal_log_pdf
-from torchrel.probability.streams import REPLICATES
+from torchrel.probability.streams import REPLICATES, Use
 
 Kinds = Sequence[Callable[[Run, Goals], QuickModel]]
 """Quick models, each of which takes over when the one before cannot describe the problem."""
@@ -146,6 +146,8 @@ class Aims:
             return False
         corrections = self._corrections
         self._run.forget(self.model.name)
+        if self.model.remark_on_leaving:
+            self._run.note(self.model.remark_on_leaving)
         corrections.kind += 1
         corrections.shifts = corrections.curves = corrections.last_gaps = None
         self.model = self._kinds[corrections.kind](self._run, self.goals)
@@ -222,7 +224,7 @@ class Aims:
         fewest, most = _MOMENT_SAMPLES
         affordable = fewest if instance.is_slow else _MOMENT_VALUES // instance.width
         count = REPLICATES * (min(max(affordable, fewest), most) // REPLICATES)
-        mean, std = moments(instance, times * count, (self._run.study.seed, 5))
+        mean, std = moments(instance, times * count, (self._run.study.seed, Use.MOMENTS))
         return mean[:, 0], std[:, 0]
 
     @torch.no_grad()

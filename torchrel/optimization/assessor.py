@@ -31,6 +31,7 @@ from torchrel.errors import ConvergenceError, InputError
 from torchrel.optimization.run import Run, Strategy
 from torchrel.optimization.slacks import index, indices, target_beta
 from torchrel.probability.special import normal_log_pdf
+from torchrel.probability.streams import Use
 
 FINEST = 0.005
 """The least relative error that an optimum is checked to."""
@@ -138,7 +139,9 @@ def assess(
     The last plan is used again while it stays accurate, so that the two designs' errors cancel.
     With `extends`, it is also carried on to a finer error, which saves finding the regions again.
     """
-    request = estimator.request(instance, (run.study.seed, 0), run.effort.assessment_error)
+    request = estimator.request(
+        instance, (run.study.seed, Use.ESTIMATE), run.effort.assessment_error
+    )
     request = dataclasses.replace(request, repeatable=repeatable, partly=partly)
     if request.rel_error is not None:
         budget = min(request.budget, estimator.max_evaluations or fine_budget(instance) // 2)
@@ -296,7 +299,12 @@ class Assessor:
                 return pf[:0], pf[:0]
             found = simulation.findings(None)
             outcome = Sampled(
-                instance, run.goals, found, life, moment_samples(instance), (run.study.seed, 5)
+                instance,
+                run.goals,
+                found,
+                life,
+                moment_samples(instance),
+                (run.study.seed, Use.MOMENTS),
             )
             return outcome.of(instance, Instance.flat_constraints, 1 / self.aim)
 

@@ -21,6 +21,7 @@ from torchrel.optimization.assessor import FINEST, fine_budget, fine_error, mome
 from torchrel.optimization.result import NONE_ACTIVE, Baseline, Optimum
 from torchrel.optimization.run import Run, Strategy
 from torchrel.optimization.verdict import Price, price_of, verdict
+from torchrel.probability.streams import Use
 
 _DEAR_CHECK = Auto(rel_error=0.04, max_evaluations=DEAR.check_budget)
 _INACTIVE = 0.5  # of its target; an active probability is within a few percent of it
@@ -134,14 +135,14 @@ def _checked(
         return None, price_of(instance, None), None
     method = estimator or Checks.default(run).optimum
     goals = run.goals.changed(with_system=True, decides=decides)
-    found = findings_of(method, instance, goals, (run.study.seed, 1))
+    found = findings_of(method, instance, goals, (run.study.seed, Use.CHECK))
     life = life_of(instance, goals, found, 2 * FINEST)
     analysis = assemble(instance, goals, found, settings_of(method, run.study), life)
     instance = run.afresh(run.space.tensor(z))
     outcome = None
     if instance.asks_for_outcome:
         sampled = run.assessor.standing_in(instance)
-        key = (run.study.seed, 1, 5)
+        key = (run.study.seed, Use.CHECK, Use.MOMENTS)
         outcome = Sampled(sampled, goals, found, life, moment_samples(sampled), key)
     return analysis if estimator else None, price_of(instance, outcome), outcome
 

@@ -20,6 +20,7 @@ from torchrel.optimization.strategies.deterministic import (
     factored_design,
     factored_margins,
 )
+from torchrel.probability.streams import Use
 
 _ERROR = 0.02
 _UNBOUNDED = 2  # the step from the start that stands for a missing bound
@@ -113,7 +114,7 @@ def _meets_targets(run: Run, z: Array) -> bool:
                 return False
             method = Auto(rel_error=_ERROR, max_evaluations=run.effort.trial_budget)
             found = findings_of(
-                method, instance, run.goals.changed(decides=True), (run.study.seed, 4)
+                method, instance, run.goals.changed(decides=True), (run.study.seed, Use.TRIAL)
             )
     except (ModelError, PrecisionError):  # the model need not be defined at a corner
         return False

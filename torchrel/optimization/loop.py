@@ -198,7 +198,7 @@ class _Cycle:
             self._judge(reached)
 
     def _judge(self, reached: Reached) -> None:
-        """Go on to the next phase if this one has done its work, or to the next model if it cannot."""
+        """Go on to the next phase if this one's work is done, or to the next model if it fails."""
         run = self._run
         aims = self._aims
         cycles = self._cycles

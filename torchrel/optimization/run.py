@@ -28,6 +28,7 @@ from torchrel.optimization.result import Step
 from torchrel.optimization.slacks import slacks
 from torchrel.optimization.space import Space
 from torchrel.optimization.state import RunState
+from torchrel.probability.streams import Use
 from torchrel.progress import announce
 from torchrel.settings import Settings
 
@@ -199,7 +200,7 @@ class Run:
 
     def assess(self, instance: Instance, estimator: str | Estimator = "auto") -> Findings:
         """A full reliability analysis, with the same key at every design."""
-        key = (self.study.seed, 0)
+        key = (self.study.seed, Use.ESTIMATE)
         found = findings_of(as_estimator(estimator, {}), instance, self.goals, key)
         self.assessed(found.pf)
         return found

@@ -28,7 +28,8 @@ class BlackBox(Outside):
         fn: takes one sample's inputs by name, as floats or NumPy vectors, and returns a number or
             a dict of numbers. Or an `ExternalProgram`.
         vectorized: `fn` takes and returns NumPy arrays with the samples first.
-        dear: whether runs are few and precious; by default unless `vectorized`.
+        expensive: whether runs are few and precious; by default unless `vectorized`.
+        dear: another name for `expensive`.
         gradient: takes the same inputs, for one sample, and returns `{input: derivative}`, or
             `{mode: {input: derivative}}`. Without it, a method that needs one takes differences.
         step: of those forward differences, relative to each input: 1e-6, or 1e-3 for a program.
@@ -46,6 +47,7 @@ class BlackBox(Outside):
         fn: Callable[..., Any],
         *,
         vectorized: bool = False,
+        expensive: bool | None = None,
         dear: bool | None = None,
         gradient: Callable[..., Any] | None = None,
         step: float | None = None,
@@ -86,10 +88,17 @@ class BlackBox(Outside):
             stored_runs=model.stored_runs,
             workers=functools.partial(workers_of, executor),
             gives_gradients=gradient is not None,
-            is_dear=not vectorized if dear is None else dear,
+            is_dear=_is_expensive(expensive, dear, vectorized),
             counts_failed_runs=runner.tolerant,
             uncounted_runs=1 if runner.checks_journal else 0,
         )
+
+
+def _is_expensive(expensive: bool | None, dear: bool | None, vectorized: bool) -> bool:
+    stated = {bool(flag) for flag in (expensive, dear) if flag is not None}
+    if len(stated) > 1:
+        raise InputError("expensive= and dear= are two names for one setting; give one of them")
+    return stated.pop() if stated else not vectorized
 
 
 def _evaluate(

@@ -41,7 +41,7 @@ class Roughness:
     moves: bool = False
     """Whether the design can move such a jump among the inputs that are held still."""
     is_uneven: bool = False
-    """Whether a margin is so much steeper at some parts of its limit that no smoothed step suits."""
+    """Whether a margin is so much steeper at parts of its limit that no smoothed step suits."""
     narrow: tuple[int, ...] = ()
     """The modes whose random capacity is as good as a number beside their response's scatter."""
 

@@ -28,9 +28,8 @@ from torchrel.engine.transforms.guards import USE_DIFFERENCES, first_order_only
 from torchrel.engine.upstream import Refusal, UpstreamFinder
 from torchrel.errors import GradientError
 from torchrel.model.counts import AllowanceSpentError
-from torchrel.probability.streams import REPLICATES
+from torchrel.probability.streams import REPLICATES, Part
 
-_OWN_KEY = 7  # which no other use of a plan's key takes
 _MOST_DIFFERENCED = 100  # entries of a design, each of which takes the samples some six times more
 _SEARCH_SHARE = 0.25  # of the samples, for the first cells of the search for jumps
 _FINDING_SHARE = 0.1  # and to find the failures that it starts from
@@ -49,9 +48,9 @@ _UNEVEN = (
     "variable"
 )
 _TOO_MANY = (
-    "the design moves a jump in the model's response, or a margin joins several of different units, "
-    f"and that takes differences in over {_MOST_DIFFERENCED} entries; ask for the gradient in fewer "
-    "variables, smooth the jump, or return each margin as a mode of its own"
+    "the design moves a jump in the model's response, or a margin joins several of different "
+    f"units, and that takes differences in over {_MOST_DIFFERENCED} entries; ask for the gradient "
+    "in fewer variables, smooth the jump, or return each margin as a mode of its own"
 )
 _FIRST_ORDER = f"a sampled probability has no second derivative; {USE_DIFFERENCES}"
 _NOT_FOLLOWED = (
@@ -123,7 +122,7 @@ def looked_into(instance: Instance, integrand: Integrand, tally: Tally | None) -
         wanted = min(segments, max(_FINDING_SHARE * seen, ENOUGH))
         count = min(REPLICATES * math.ceil(count * wanted / max(seen, 1) / REPLICATES), count)
     starts = typical(integrand.failures(count), segments)
-    return roughness_of(instance, starts, (*integrand.plan.key, _OWN_KEY))
+    return roughness_of(instance, starts, (*integrand.plan.key, Part.JUMPS))
 
 
 def _entries(instance: Instance) -> int:

@@ -17,7 +17,7 @@ from torchrel.optimization.run import Run
 from torchrel.optimization.slacks import highest_beta, index, indices
 from torchrel.probability.discrete import is_stepped
 from torchrel.probability.special import TINY, normal_cdf, normal_from_uniform, normal_score
-from torchrel.probability.streams import REPLICATES, SobolStream
+from torchrel.probability.streams import REPLICATES, SobolStream, Use
 
 _PLAIN_REACH = 0.7  # of a step on samples that surround the origin
 _WEIGHTED_REACH = 0.15  # and on those of importance sampling, which are local
@@ -127,7 +127,7 @@ class WideCloud(_Cloud):
         super().__init__(run, goals)
         dims = run.first.inputs.dims
         count = _SAMPLES[min(dims, len(_SAMPLES)) - 1]
-        stream = SobolStream(dims, (run.study.seed, 2), run.study.device)
+        stream = SobolStream(dims, (run.study.seed, Use.CLOUD), run.study.device)
         z = normal_from_uniform(stream.points(0, REPLICATES * count)[::REPLICATES])  # one replicate
         spread = math.sqrt(1 + highest_beta(goals) ** 2 / (dims + 1))
         self._u = spread * z

@@ -23,11 +23,12 @@ DONE = "done"
 class QuickModel:
     """Gives the β of each of its `goals.limits` at any design, from some smooth quantities.
 
-    What must survive a stop goes in `run.remembered`, under its `name`. This base has no quantities,
-    for a problem that asks for no probability.
+    What must survive a stop goes in `run.remembered`, under its `name`. This base has no
+    quantities, for a problem that asks for no probability.
     """
 
     name: ClassVar[str] = "none"
+    remark_on_leaving: ClassVar[str] = ""
     needs_samples: ClassVar[bool] = False
     """Whether it is made from an assessment's samples, which must then be repeatable."""
     follows_design: ClassVar[bool] = False

@@ -26,6 +26,7 @@ from torchrel.errors import ConvergenceError
 from torchrel.optimization.assessor import Assessor, require_usable_baseline
 from torchrel.optimization.models.model import APPROACHING, CHOOSING, CORRECTING
 from torchrel.optimization.run import Run
+from torchrel.probability.streams import Use
 
 MOST_VARIABLES = 30
 """That the model takes. A surrogate over more would need more runs than gradients do."""
@@ -73,7 +74,7 @@ class SurrogateAssessor(Assessor):
         self._earlier_runs = runs
         self._width = band_width(rel_error)
         self._record = run.remembered("learning", _Learning())
-        self._key = (run.study.seed, 0)
+        self._key = (run.study.seed, Use.ESTIMATE)
         self._z = run.space.start
         with torch.no_grad():
             columns = Columns(run.first)

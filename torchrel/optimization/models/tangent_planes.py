@@ -25,6 +25,7 @@ from torchrel.optimization.models.planes import Planes, first_planes, searched, 
 from torchrel.optimization.run import Run
 from torchrel.optimization.slacks import target_beta
 from torchrel.optimization.steps.descent import last_descent
+from torchrel.probability.streams import Use
 
 FORM_ERROR = 0.5
 """In β: a corrected plane may lie this far from where it would otherwise."""
@@ -46,6 +47,7 @@ class TangentPlanes(QuickModel):
     """Its quantities are the planes' distances. Each takes one evaluation at a design."""
 
     name = "tangent planes"
+    remark_on_leaving = "Planes do not describe these modes well, so sampling finished the search."
     costs_a_run_each = True
 
     def __init__(self, run: Run, goals: Goals) -> None:
@@ -73,7 +75,7 @@ class TangentPlanes(QuickModel):
         # Among choices the first design is sampled at once, and the later ones are many.
         is_first_choice = phase == CHOOSING and not record.searches
         if (phase == CORRECTING or is_first_choice) and self.run.effort.explores:
-            key = (self.run.study.seed, 2, record.searches)
+            key = (self.run.study.seed, Use.CORRECTION, record.searches)
             smooth = Smoothed.of(probe)
             planes = planes.joined(
                 more_design_points(smooth, self.goals, planes.as_points(), key, UNLIMITED)
@@ -110,7 +112,7 @@ class TangentPlanes(QuickModel):
             run = self.run
             planes = self._record.planes
             alpha = in_joint_space(run.first, run.study.tensor(planes.alpha), planes.modes)
-            self._indices = Indices(self.goals, planes, array(alpha), (run.study.seed, 3))
+            self._indices = Indices(self.goals, planes, array(alpha), (run.study.seed, Use.INDICES))
         return self._indices
 
     def learn(self, instance: Instance, simulation: Simulation, phase: str, error: float) -> bool:
@@ -157,6 +159,8 @@ class TangentPlanes(QuickModel):
 
 class FirstPlanes(TangentPlanes):
     """For the approach alone, after which a model of samples takes over."""
+
+    remark_on_leaving = ""
 
     def centre(self, instance: Instance, phase: str) -> bool:
         return phase == APPROACHING and super().centre(instance, phase)

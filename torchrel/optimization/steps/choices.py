@@ -91,7 +91,7 @@ class Walk:
         return self.record.best
 
     def price_relaxed(self, z: Array) -> None:
-        """If no relaxed solve has bounded the cost: the least near z, if choices could be blended."""
+        """If no relaxed solve has bounded the cost: the least near z, were choices blended."""
         state = self.run.state
         if state.relaxed_cost is None or state.relaxed_cost > self.record.cost:
             found = self.around(self.tried(z)).best(is_relaxed=True)

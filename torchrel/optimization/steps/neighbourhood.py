@@ -13,7 +13,7 @@ Combined = Callable[[Array], tuple[Array, Array]]
 constraints; and the Jacobian."""
 
 Rows = tuple[Array, Array, Array]
-"""A matrix over the amounts, the values' cost and a shortfall; and the least and most of each row."""
+"""A matrix over the amounts, the values' cost and a shortfall; and the bounds of each row."""
 
 _STEP = 1e-5  # of a continuous variable, for its slopes
 _REACH = 0.3  # and the most that it may move

@@ -21,6 +21,7 @@ from torchrel.optimization.assessor import IterativeStrategy
 from torchrel.optimization.run import Run, Strategy
 from torchrel.optimization.strategies.successive import Local, successive
 from torchrel.probability.special import beta_of
+from torchrel.probability.streams import Use
 
 _FAILURES = 600  # expected at the inflated target, by default
 _KEPT = 5  # times as many of the worst samples are kept
@@ -94,7 +95,9 @@ class Esd(IterativeStrategy):
             )
         failures = _FAILURES * max(1, _FAILURES_A_PAIR * len(run.space) ** 2)
         count = self.samples or 2 ** math.ceil(math.log2(failures / (gain * min(targets))))
-        plan = Plan(conditional=False, points="sobol", key=(run.study.seed, 0), rounds=(count,))
+        plan = Plan(
+            conditional=False, points="sobol", key=(run.study.seed, Use.ESTIMATE), rounds=(count,)
+        )
         plain, inflated = beta_of(run.study.tensor([min(targets), gain * min(targets)])).tolist()
         own = run.remembered("esd", _Inflation(plain / inflated))
 
