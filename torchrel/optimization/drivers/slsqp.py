@@ -39,10 +39,11 @@ def elastic_slsqp(
     slack = violation(values(start), np.ones(count + 1))
 
     def relaxed(x: Array) -> Array:
-        found = values(x[:-1])
+        found: Array = values(x[:-1])
         if not np.isfinite(found).all():
             return np.append(_UNDEFINED + 2 * PENALTY * slack, np.zeros(count))
-        return found + np.append(PENALTY * x[-1], np.full(count, x[-1]))
+        relaxation: Array = np.append(PENALTY * x[-1], np.full(count, x[-1]))
+        return found + relaxation
 
     def slopes(x: Array) -> Array:
         assert jacobian is not None

@@ -28,6 +28,8 @@ _SAMPLES = (128, 512, 1024, 1024, 2048)  # for one input, two, and so on
 _SMOOTHING = 0.25  # of a response's deviation
 _WEIGHTED_SAMPLES = 2**12
 _PLAIN_SAMPLES = 2**14
+_SHARP_SAMPLES = 2**15
+_NARROW = 64  # values in a sample, up to which that many take a few milliseconds
 _FINE_SMOOTHING = 0.12
 _FARTHEST = 35.0  # a normal score whose tail is still above 0
 _LEFT_OUT = 0.01  # of the gradient, for the samples that have the least part in it
@@ -166,6 +168,9 @@ class LocalCloud(_Cloud):
         integrand = simulation.integrand
         is_weighted = integrand.plan.proposal is not None
         count = _WEIGHTED_SAMPLES if is_weighted else _PLAIN_SAMPLES
+        is_quick = instance.width <= _NARROW and not self.run.true_study.evaluator.is_dear
+        if is_quick and not instance.capacities.are_all_smooth:
+            count = _SHARP_SAMPLES  # since only the few beside a fixed limit give slopes
         count = min(count, simulation.count) if instance.evaluator.is_dear else count
         draw = integrand.draw((0, count))
         self.reach = _WEIGHTED_REACH if is_weighted else _PLAIN_REACH

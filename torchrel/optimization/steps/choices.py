@@ -5,6 +5,7 @@ is the next design, which is never one that was visited before. A design is acce
 assessment of its own, and so is the rejection of the likeliest rivals of the last one.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -70,7 +71,6 @@ class Walk:
         space = self.run.space
         self.free = [n for n in np.flatnonzero(space.low < space.high) if n not in space.options]
         self._known: dict[bytes, Array] = {}
-        self._aim = _AIM if self.error else _ROUNDING
 
     @torch.no_grad()
     def to_end(self) -> Array:
@@ -143,7 +143,7 @@ class Walk:
             raise ConvergenceError("the model is undefined at the start; start from a sound design")
         around = self.around(centre)
         # On a fine grid, any leeway holds countless designs that just fail. So the surest go first.
-        leeways = (-self._aim, self.error / 4, self.error, _LEEWAY) if self.error else (0, _LEEWAY)
+        leeways = (-_AIM, self.error / 4, self.error, _LEEWAY) if self.error else (0, _LEEWAY)
         for leeway in leeways:
             if found := around.best(record.seen, record.cost, leeway):
                 return found[0]
@@ -200,11 +200,27 @@ class Walk:
             return math.inf
         return float(-self.slacks(trial.values)[0].min(initial=0.0))
 
-    def polished(self, z: Array) -> Trial:
-        """With its continuous variables at their best."""
+    def polished(self, z: Array, caution: float = 1.0) -> Trial:
+        """With its continuous variables at their best, and on the safe side by `caution` aims."""
+        with self.assuming(-caution * _AIM):
+            z = self._least(z)
+        return self.tried(z)
+
+    @contextlib.contextmanager
+    def assuming(self, optimism: float) -> Iterator[None]:
+        """That every β is higher by that much, whether a target or a constraint reads it."""
+        if self.aims is not None:
+            self.aims.optimism = optimism
+        try:
+            yield
+        finally:
+            if self.aims is not None:
+                self.aims.optimism = 0.0
+
+    def _least(self, z: Array) -> Array:
         start = self.tried(z)
         if not self.free or not np.isfinite(start.flat).all():
-            return start
+            return z
         space = self.run.space
         trials = {z[self.free].tobytes(): start}
 
@@ -219,14 +235,14 @@ class Walk:
             trial = at(free)
             if not np.isfinite(trial.flat).all():
                 return np.full(len(values(z[self.free])), math.nan)
-            slacks = self.slacks(trial.values)[0] - self._aim
+            slacks = self.slacks(trial.values)[0] - _ROUNDING
             sizes = np.maximum(np.abs(start.constraints), 1)
             cost = (trial.cost - start.cost) / (abs(start.cost) or 1.0)
             return np.concatenate([[cost], slacks, trial.constraints / sizes - _ROUNDING])
 
         box = (space.low[self.free], space.high[self.free])
         end = at(elastic_slsqp(values, None, z[self.free], box, _ROUNDING)[0])
-        return end if np.isfinite(end.flat).all() else start
+        return end.z if np.isfinite(end.flat).all() else z
 
 
 @torch.enable_grad()
@@ -290,7 +306,7 @@ class Choosing(Step):
         # The first verdict also corrects the model, on which those variables were set.
         record.polishes += 1
         if walk.free and record.polishes < (2 if is_sound else _POLISHES):
-            trial = walk.polished(here.z)
+            trial = walk.polished(here.z, record.polishes**2)
             if walk.passes(trial, walk.error):
                 return trial
         record.seen.append(here.z)
@@ -306,13 +322,11 @@ class Choosing(Step):
         record.rivals += 1
         trials = [walk.polished(z) for z in self._unassessed()]
         # With nothing sound yet, any might be.
-        for optimism in (_MODEL_ERROR, _FAR_ERROR / 4, _FAR_ERROR, 4 * _FAR_ERROR)[
-            : 3 + (record.best is None)
-        ]:
-            self.aims.optimism = optimism
-            hopeful = [walk.tried(t.z) if self.run.first.asks_for_outcome else t for t in trials]
-            passing = [trial for trial in hopeful if walk.passes(trial, 0.0)]
-            self.aims.optimism = 0.0
+        farthest = [4 * _FAR_ERROR] if record.best is None else []
+        for optimism in (_MODEL_ERROR, _FAR_ERROR / 4, _FAR_ERROR, *farthest):
+            with walk.assuming(optimism):
+                hopeful = [walk.tried(trial.z) for trial in trials]
+                passing = [trial for trial in hopeful if walk.passes(trial, 0.0)]
             if passing:
                 return min(passing, key=lambda trial: (walk.shortfall(trial), trial.cost))
         return None
