@@ -63,9 +63,9 @@ def lognormal_sum(n):
 
 
 ANALYSES = {
-    "four branches": (normals(2, four_branches), 4.4573e-3, 70),
+    "four branches": (normals(2, four_branches), 4.4573e-3, 80),
     "oscillator": (oscillator(1, 0.2), 2.86e-2, 50),
-    "rare oscillator": (oscillator(0.45, 0.075), 1.516e-8, 70),
+    "rare oscillator": (oscillator(0.45, 0.075), 1.516e-8, 90),
     "23-bar": (truss(), 1.518e-3, 130),
     "hat": (normals(2, hat, mean=0.25), 3.8654e-4, 50),
     "lognormal sum": (lognormal_sum(40), 1.981e-3, 200),

@@ -9,6 +9,7 @@ from dear import normals
 from scipy import stats
 
 import torchrel as tr
+from torchrel.analysis.active.audit import Audit
 from torchrel.analysis.active.learner import Learner
 from torchrel.analysis.active.probes import band_probes
 from torchrel.analysis.goals import Goals
@@ -114,3 +115,15 @@ def test_loud_noise_is_in_the_interval():
     problem = normals(2, lambda x: 3 - x[0] + 0.4 * noise.normal())
     found = tr.analyze(problem, max_evaluations=100)
     assert not found.converged and found.interval[1] > stats.norm.sf(3 / math.hypot(1, 0.4))
+
+
+def test_halving_finds_the_input_that_makes_a_run_odd():
+    instance = Study(normals(10, lambda x: 8 - x.sum() / 3 - 1.0 * (x[6] > 2.4))).at()
+    learner = Learner(instance, (0,), None, None)
+    learner.begin(instance, None)
+    goals = Goals(instance)
+    audit = Audit(learner, instance, goals, learner.doubt(instance, goals))
+    belief = learner.belief
+    odd = torch.tensor([3, -3, 2.8, -2.8, 2.7, 0, 2.6, 0, 0, 0], dtype=torch.float64)
+    height = 1 / belief.regressions[0].data.values.std().item()
+    assert audit._telling_axes(belief, odd, height).nonzero()[:, 1].tolist() == [6]

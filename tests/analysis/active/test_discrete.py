@@ -172,3 +172,9 @@ def test_atoms(name):
     random, response, capacity, exact = ATOMS[name]
     found = tr.analyze(tr.Problem(random=random, response=tr.BlackBox(response), capacity=capacity))
     assert is_near(found, exact) and found.evaluations < 80
+
+
+def test_a_rare_event_that_no_first_run_meets():
+    random, response, capacity, exact = ATOMS["a rare event alone"]
+    problem = tr.Problem(random=random, response=response, capacity=capacity, dear=True)
+    assert is_near(tr.analyze(problem), exact)
