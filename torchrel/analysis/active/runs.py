@@ -112,6 +112,8 @@ class Columns:
 
     def at(self, instance: Instance, u: Tensor) -> Tensor:
         """[n, entries] for the instance's design, at points of its standard normal space."""
+        if not len(u):  # which a copula cannot take
+            return u.new_zeros(0, len(self.labels))
         x = instance.inputs.from_normal(u[:, : instance.inputs.dims])
         return self.matrix(instance, x).expand(len(u), -1)
 
