@@ -2,8 +2,10 @@
 
 import numpy as np
 import plain_models
+import torch
 
 import torchrel as tr
+from torchrel.structures import Domain, simp
 
 
 def beam():
@@ -34,6 +36,62 @@ def many_springs():
         capacity=2.0,
         cost=lambda k: k.mean(),
         targets=tr.Target(beta=3),
+    )
+
+
+def priced_beam():
+    return beam().replace(targets=[], cost=lambda w, t, outcome: w * t + 500 * outcome.pf)
+
+
+def listed_beam():
+    sizes = tr.Design(3.0, choices=np.linspace(2, 4, 21).tolist())
+    return beam().replace(design={"w": sizes, "t": sizes})
+
+
+def joist():
+    profiles = tr.Catalogue(
+        {"mass": [8.1, 12.9, 18.8, 26.2, 36.1], "W": [34.2, 77.3, 146.0, 252.0, 429.0]}
+    )
+    return tr.Problem(
+        design={"section": tr.Design(4, choices=profiles)},
+        random={"M": tr.Gumbel(mean=16e3, cov=0.2)},
+        response=lambda section, M: M / section.W,
+        capacity=tr.LogNormal(mean=400, cov=0.07),
+        cost=lambda section: section.mass,
+        targets=tr.Target(beta=3.8),
+    )
+
+
+def ageing_bar():
+    times = torch.linspace(0, 20, 21, dtype=torch.float64)
+    return tr.Problem(
+        design={"a": tr.Design(2.5, (1, 4))},
+        random={"S": tr.Normal(mean=3, std=0.5)},
+        response=lambda a, S: S[:, None] / a + 0.03 * times,
+        capacity=tr.Normal(mean=3, std=0.2),
+        cost=lambda a: a,
+        targets=tr.Target(pf=1e-4, on="year"),
+        times=times,
+    )
+
+
+def layout():
+    domain = Domain(30, 12, supports={(0, j): "xy" for j in range(13)})
+
+    def prepare(x, penalty):
+        density = domain.density(x, 1.5)
+        state = domain.solve(modulus=simp(density, penalty), loads={(30, 6): (0, -1)})
+        return {"volume": domain.volume(density), "unit": state.compliance}
+
+    return tr.Problem(
+        design={"x": tr.Design(torch.ones(30, 12), (0, 1))},
+        random={"P": tr.LogNormal(log_mean=0, log_std=0.1)},
+        prepare=prepare,
+        response=lambda unit, P: unit * P,
+        capacity=200,
+        cost=lambda volume: volume,
+        targets=tr.Target(beta=3),
+        continuation={"penalty": [2.0, 3.0]},
     )
 
 

@@ -83,7 +83,7 @@ def analyze(
         instance = study.at(design)
         require_same_on_ranks(instance, estimator.name)
         budget = estimator.budget(study.evaluator.effort)
-        if budget is not None and (estimator.max_evaluations or study.evaluator.is_dear):
+        if budget is not None and (estimator.max_evaluations or study.evaluator.is_expensive):
             budget -= study.evaluator.uncounted_runs
         with study.counts.within(budget):
             goals = Goals(instance).changed(decides=not estimator.has_set_accuracy)

@@ -26,7 +26,7 @@ class Auto(Sampler):
         return simulate_cheaply(instance, goals, request)
 
     def estimate(self, instance: Instance, goals: Goals, key: Key) -> Findings:
-        if not instance.evaluator.is_dear or obstacle(instance, instance.study.counts.left):
+        if not instance.evaluator.is_expensive or obstacle(instance, instance.study.counts.left):
             return super().estimate(instance, goals, key)
         found = Active(rel_error=self.rel_error).estimate(instance, goals, key)
         choice = "Chose 'active' because each run of the model is expensive."

@@ -41,7 +41,7 @@ CHEAP = Effort(
     beta_tolerance=0.004,
 )
 
-DEAR = Effort(
+EXPENSIVE = Effort(
     explores=False,
     probe_samples=1,
     first_round=128,

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchrel.checks import irregular, is_in_vmap, real_tensor
-from torchrel.engine.effort import CHEAP, DEAR
+from torchrel.engine.effort import CHEAP, EXPENSIVE
 from torchrel.engine.fusion import Compiling
 from torchrel.engine.inputs import Inputs
 from torchrel.engine.outputs import Layout, discover, named_tensors
@@ -63,13 +63,13 @@ class Evaluator:
         self._dtype = dtype
         self._layout: Layout | None = None
         self.counts = Counts(chunk=statement.chunk, report=progress)
-        self.is_dear = statement.is_dear
-        self.effort = DEAR if self.is_dear else CHEAP
+        self.is_expensive = statement.is_expensive
+        self.effort = EXPENSIVE if self.is_expensive else CHEAP
         self.takes_differences = statement.is_outside
         self.gives_gradients = statement.outside is None or statement.outside.gives_gradients
         self.compiling = Compiling()
         self.first_run: tuple[dict[str, Any], Tensor] | None = None
-        """Of a dear outside model: the inputs and the responses that showed its modes."""
+        """Of an expensive outside model: the inputs and the responses that showed its modes."""
         self.columns_read: dict[str, list[str]] = {}
         """Of each variable's catalogue, once a surrogate has had that found out."""
         self._at_means: dict[str, Tensor] | None = None
@@ -203,7 +203,7 @@ class Evaluator:
         try:
             return self.respond(at, x, count)
         except (ModelError, PrecisionError):
-            if self.is_dear or is_in_vmap():
+            if self.is_expensive or is_in_vmap():
                 raise
         # A model that raises at the mean inputs too has a fault of another kind. The zero keeps
         # the inputs' need of a gradient, which may be that fault.

@@ -1,7 +1,7 @@
 """The steps of a tape, in the forms from which the compiler makes fast loops for a CPU.
 
 Those loops run along the samples. Left to itself, the compiler runs some along a vector's entries,
-computes a dear function again at each use, and calls erfinv one value at a time.
+computes an expensive function again at each use, and calls erfinv one value at a time.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from torchrel.engine.tape import Step
 _SHORT_PRODUCT = 16  # terms, up to which a matrix product is better written out and fused
 
 aten = torch.ops.aten
-_DEAR = {aten.erfc, aten.erf, aten.log, aten.log1p, aten.expm1, aten.pow, aten.reciprocal}
+_COSTLY = {aten.erfc, aten.erf, aten.log, aten.log1p, aten.expm1, aten.pow, aten.reciprocal}
 _ELEMENTWISE: dict[Any, Callable[..., Tensor]] = {
     aten.erfc.default: erfc_by_arithmetic,
     aten.hypot.default: hypot_by_arithmetic,
@@ -31,7 +31,7 @@ def rewritten(step: Step) -> Callable[..., Any]:
     if shape is None or torch.Tag.pointwise not in operation.tags or operation._schema.is_mutable:
         return operation  # type: ignore[no-any-return]
     function = _ELEMENTWISE.get(operation, operation)
-    if operation.overloadpacket in _DEAR:
+    if operation.overloadpacket in _COSTLY:
         function = _kept_result(function)
     has_samples_first = len(shape) > 1 and shape[0] > max(shape[1:])
     return _with_samples_last(function, len(shape)) if has_samples_first else function

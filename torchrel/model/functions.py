@@ -49,7 +49,7 @@ class OutsideModel:
     workers: Callable[[], int]
     """How many runs it can make at a time."""
     gives_gradients: bool
-    is_dear: bool
+    is_expensive: bool
     counts_failed_runs: bool
     """Whether a failed run counts as a failure of every mode."""
     uncounted_runs: int

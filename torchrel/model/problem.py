@@ -209,9 +209,9 @@ class Statement:
         return any(part is not None and part.outside is not None for part in parts)
 
     @property
-    def is_dear(self) -> bool:
+    def is_expensive(self) -> bool:
         is_declared = bool(self.problem.expensive or self.problem.dear)
-        return is_declared or (self.outside is not None and self.outside.is_dear)
+        return is_declared or (self.outside is not None and self.outside.is_expensive)
 
     @property
     def counts_failed_runs(self) -> bool:

@@ -323,7 +323,9 @@ class Assessor:
 def moment_samples(instance: Instance) -> int:
     """For the means and the deviations of an outcome, to 0.4% of the latter; or 3% at most."""
     return (
-        _FEW_MOMENT_SAMPLES if instance.is_slow or instance.evaluator.is_dear else _MOMENT_SAMPLES
+        _FEW_MOMENT_SAMPLES
+        if instance.is_slow or instance.evaluator.is_expensive
+        else _MOMENT_SAMPLES
     )
 
 

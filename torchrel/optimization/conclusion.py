@@ -15,7 +15,7 @@ from torchrel.analysis.outcome import Sampled
 from torchrel.analysis.result import Analysis
 from torchrel.analysis.sampling.simulation import DEFAULT_ERROR
 from torchrel.analysis.verdicts import assemble, run_notes, settings_of
-from torchrel.engine.effort import DEAR
+from torchrel.engine.effort import EXPENSIVE
 from torchrel.model.catalogue import Catalogue
 from torchrel.optimization.assessor import FINEST, fine_budget, fine_error, moment_samples
 from torchrel.optimization.result import NONE_ACTIVE, Baseline, Optimum
@@ -23,7 +23,7 @@ from torchrel.optimization.run import Run, Strategy
 from torchrel.optimization.verdict import Price, price_of, verdict
 from torchrel.probability.streams import Use
 
-_DEAR_CHECK = Auto(rel_error=0.04, max_evaluations=DEAR.check_budget)
+_EXPENSIVE_CHECK = Auto(rel_error=0.04, max_evaluations=EXPENSIVE.check_budget)
 _INACTIVE = 0.5  # of its target; an active probability is within a few percent of it
 
 
@@ -38,7 +38,7 @@ class Checks:
         if suited := run.assessor.default_check():
             return Checks(suited, None)
         if not run.effort.explores:
-            return Checks(_DEAR_CHECK, None)
+            return Checks(_EXPENSIVE_CHECK, None)
         budget = fine_budget(run.first)
         check = Auto(rel_error=fine_error(run.first, run.goals), max_evaluations=budget)
         if check.rel_error == FINEST:

@@ -49,6 +49,8 @@ def search_for_feasible(run: Run, strategy: Strategy, stuck: StuckError) -> Feas
         tried = list(starts.values()) if witness is None else [starts[witness]]
         if not run.effort.explores:
             tried = tried[:1] if witness is None else []
+        if run.study is not run.true_study and witness is None:
+            tried = [run.state.z]  # a surrogate would need new runs all the way from another
         if run.space.is_mesh:
             tried = []
         ends = []
@@ -77,8 +79,8 @@ def search_for_feasible(run: Run, strategy: Strategy, stuck: StuckError) -> Feas
         )
     what = "the target is" if str(stuck) else "the targets and constraints together are"
     return Feasibility(
-        f"{what} unreachable within the bounds{missed}, by searches from {len(ends)} starts; "
-        "widen the bounds or relax the target"
+        f"{what} unreachable within the bounds{missed}, by searches from {len(ends)} of "
+        f"{len(starts)} starts; widen the bounds or relax the target"
     )
 
 

@@ -88,7 +88,7 @@ class BlackBox(Outside):
             stored_runs=model.stored_runs,
             workers=functools.partial(workers_of, executor),
             gives_gradients=gradient is not None,
-            is_dear=_is_expensive(expensive, dear, vectorized),
+            is_expensive=_is_expensive(expensive, dear, vectorized),
             counts_failed_runs=runner.tolerant,
             uncounted_runs=1 if runner.checks_journal else 0,
         )

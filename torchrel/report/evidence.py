@@ -1,6 +1,7 @@
 """What a report's figures need from the model. Each part is computed once, when it is first used.
 
-The samples are the first of the analysis's own. A dear model is never run: its surrogate stands in.
+The samples are the first of the analysis's own. An expensive model is never run: its surrogate
+stands in.
 """
 
 import dataclasses
@@ -89,13 +90,13 @@ class Evidence:
     @functools.cached_property
     def instance(self) -> Instance:
         """One whose model may be run."""
-        if not self.statement.is_dear:
+        if not self.statement.is_expensive:
             return self.stated
         surrogate = self.analysis.surrogate if self.analysis else None
         if surrogate is None or self.statement.has_outside_part:
             raise WouldSpendError
         changes = {self.statement.model.role: surrogate}
-        return self._instance_of(self.problem.replace(**changes, dear=False))
+        return self._instance_of(self.problem.replace(**changes, expensive=False))
 
     def governing(self) -> list[str]:
         """The modes' labels, from the one that fails most often."""
@@ -168,7 +169,7 @@ class Evidence:
     @functools.cached_property
     def _solved(self) -> Mesh | None:
         """The truss or frame that the model solves first, with its loads at the mean inputs."""
-        if self.statement.is_dear or self.statement.has_outside_part:
+        if self.statement.is_expensive or self.statement.has_outside_part:
             return None
         with sketching() as meshes, torch.no_grad():
             try:

@@ -115,7 +115,7 @@ class _Page:
         return self._evidence
 
     def _with_model(self, caption: str, draw: Callable[[Evidence, Axes], Any]) -> Figure:
-        if self._evidence is not None and self.evidence.statement.is_dear:
+        if self._evidence is not None and self.evidence.statement.is_expensive:
             caption += " By the surrogate."
         return _figure(caption, lambda ax: draw(self.evidence, ax))
 
@@ -221,7 +221,7 @@ class _Page:
         if optimum := self.optimum:
             costs = functools.partial(plots.plot_convergence, optimum)
             figures.append(_figure("The cost at each iteration.", costs))
-            is_cheap = self._evidence is not None and not self.evidence.statement.is_dear
+            is_cheap = self._evidence is not None and not self.evidence.statement.is_expensive
             if is_cheap and model_plots.has_plane(self.evidence):
                 caption = "The optimizer's path. Contours stop where their error passes a quarter."
                 figures.append(self._with_model(caption, model_plots.draw_contours))

@@ -159,7 +159,7 @@ def by_time(values: Tensor) -> Tensor:
 
 def _standing_in(study: Study, model: Function) -> Study:
     role = study.statement.model.role
-    problem = study.problem.replace(**{role: model}, dear=False, chunk=None)
+    problem = study.problem.replace(**{role: model}, expensive=False, chunk=None)
     other = Study(problem, study.seed, study.device, distributed=False)
     other.stage = study.stage
     return other

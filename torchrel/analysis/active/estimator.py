@@ -23,7 +23,7 @@ from torchrel.analysis.sampling.simulation import Simulation
 from torchrel.analysis.sampling.tally import NORMAL
 from torchrel.analysis.verdicts import is_undecided
 from torchrel.checks import between
-from torchrel.engine.effort import DEAR, Effort
+from torchrel.engine.effort import EXPENSIVE, Effort
 from torchrel.engine.instance import Instance
 from torchrel.engine.upstream import Refusal
 from torchrel.errors import InputError
@@ -81,7 +81,7 @@ class Active(Estimator):
         return self.rel_error is not None
 
     def budget(self, effort: Effort) -> int | None:
-        return self.max_evaluations or DEAR.analysis_budget
+        return self.max_evaluations or EXPENSIVE.analysis_budget
 
     def estimate(self, instance: Instance, goals: Goals, key: Key) -> Findings:
         budget = instance.study.counts.left if self.runs is None else math.inf
@@ -314,7 +314,7 @@ def _by_sampling(
     simulation = Simulation(
         Integrand(instance, goals, plan), "importance" if plan.proposal else None
     )
-    simulation.refine(rel_error, int(counts.left), DEAR.first_round)
+    simulation.refine(rel_error, int(counts.left), EXPENSIVE.first_round)
     found = simulation.findings(rel_error)
     reason = (
         f"A surrogate did not cope with this model in {runs} runs, as at a jump or with noise, so "

@@ -62,11 +62,11 @@ def sobol(
     """Sobol's indices of the responses, by the estimators of Saltelli et al. (2010).
 
     A field counts as one input, and so do the inputs of one copula. It takes `samples` runs for
-    each input, and two sets more. That is 16,384 by default; a dear model must be given a number.
+    each input, and two sets more. That is 16,384 by default; an expensive model needs a number.
     """
     with reporting(progress) as report, torch.no_grad():
         study = Study(problem, seed, device, distributed=False, progress=report)
-        if samples is None and study.evaluator.is_dear:
+        if samples is None and study.evaluator.is_expensive:
             raise InputError(
                 "sobol takes thousands of runs; give samples=, or use an analysis's surrogate as "
                 "the model"

@@ -38,7 +38,7 @@ def simulate_cheaply(instance: Instance, goals: Goals, request: Request) -> Simu
         return _because(simulation, "a capacity is known only by samples")
     if not instance.evaluator.effort.explores:
         simulation = Importance().simulate(instance, goals, request)
-        return _because(simulation, "each run of the model is dear")
+        return _because(simulation, "each run of the model is expensive")
     counts = instance.study.counts
     last = counts.evaluations + request.budget
 

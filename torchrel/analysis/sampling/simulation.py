@@ -176,7 +176,9 @@ class Simulation:
                 break
 
     def _next_count(self, shortfall: float) -> int:
-        if self.integrand.independent or self.instance.is_slow:  # for which doubling is too dear
+        if (
+            self.integrand.independent or self.instance.is_slow
+        ):  # for which doubling is too expensive
             growth = min(max(_OVERSHOOT * shortfall**2, _LEAST_GROWTH), _MOST_GROWTH)
             return REPLICATES * math.ceil(self.count * growth / REPLICATES)
         # Stratified points balance at powers of two, and their error can fall as 1/n.

@@ -29,7 +29,7 @@ def identity_of(run: Run, strategy: Strategy) -> dict[str, Any]:
     space = run.space
     first = run.first
     with torch.no_grad():
-        if study.evaluator.is_dear:  # the run at the means, which the journal has
+        if study.evaluator.is_expensive:  # the run at the means, which the journal has
             model = factored_margins(first)
         else:
             model = first.margins(study.tensor([[0.5]]).expand(1, first.dims), check=False)[:, 0]

@@ -39,7 +39,7 @@ _FEWEST_FOLLOWED = 24
 
 def suits_wide_cloud(run: Run) -> bool:
     first = run.first
-    is_costly = first.is_slow or first.evaluator.is_dear
+    is_costly = first.is_slow or first.evaluator.is_expensive
     return not is_costly and 0 < first.inputs.dims <= _MOST_INPUTS
 
 
@@ -168,10 +168,10 @@ class LocalCloud(_Cloud):
         integrand = simulation.integrand
         is_weighted = integrand.plan.proposal is not None
         count = _WEIGHTED_SAMPLES if is_weighted else _PLAIN_SAMPLES
-        is_quick = instance.width <= _NARROW and not self.run.true_study.evaluator.is_dear
+        is_quick = instance.width <= _NARROW and not self.run.true_study.evaluator.is_expensive
         if is_quick and not instance.capacities.are_all_smooth:
             count = _SHARP_SAMPLES  # since only the few beside a fixed limit give slopes
-        count = min(count, simulation.count) if instance.evaluator.is_dear else count
+        count = min(count, simulation.count) if instance.evaluator.is_expensive else count
         draw = integrand.draw((0, count))
         self.reach = _WEIGHTED_REACH if is_weighted else _PLAIN_REACH
         self._u = draw.normal[:, : instance.inputs.dims]

@@ -20,7 +20,7 @@ from torchrel.analysis.active.runs import Columns
 from torchrel.analysis.auto import Auto
 from torchrel.analysis.estimator import Estimator
 from torchrel.analysis.first_order.surfaces import Array, array
-from torchrel.engine.effort import DEAR
+from torchrel.engine.effort import EXPENSIVE
 from torchrel.engine.instance import Instance
 from torchrel.errors import ConvergenceError
 from torchrel.optimization.assessor import Assessor, require_usable_baseline
@@ -96,7 +96,7 @@ class SurrogateAssessor(Assessor):
         if self._record.has_given_up:
             return None
         known = self._learner.known
-        return Active(rel_error=self._rel_error, runs=known, max_evaluations=DEAR.check_budget)
+        return Active(rel_error=self._rel_error, runs=known, max_evaluations=EXPENSIVE.check_budget)
 
     def standing_in(self, instance: Instance) -> Instance:
         if self._record.has_given_up:

@@ -21,6 +21,8 @@ from torchrel.optimization.strategies.deterministic import sound_layout
 _FIRST_PRECISION = 8  # times finer than the tolerance, for the step from the start
 _PRECISION = 80
 _BINDING = 0.02  # in β
+_RESTARTS = 2
+_WORTH_A_RESTART = 2e-3  # of the cost
 
 
 def continuous_step(run: Run, aims: Aims, tolerance: float) -> Step:
@@ -77,6 +79,7 @@ class Driving(Step):
         if solution.is_undefined and self.records_itself:  # as after a leap in a continuation
             solution = self._solved(sound_layout(run, z), box, is_near=False)
         if self.records_itself:
+            solution = self._restarted(solution, box)
             run.accept(solution)
             with torch.no_grad():
                 return Reached(
@@ -102,6 +105,16 @@ class Driving(Step):
             if len(rows)
             else 1,
         )
+
+    def _restarted(self, solution: Solution, box: Box) -> Solution:
+        """A cost that is a probability is so curved that MMA's asymptotes close in too soon."""
+        is_priced = any(self.aims.needs.floors.values()) and self.run.space.is_mesh
+        for _ in range(_RESTARTS if is_priced and self.run.final else 0):
+            last = solution
+            solution = self._solved(last.z, box, is_near=False)
+            if solution.cost > last.cost - _WORTH_A_RESTART * abs(last.cost):
+                break
+        return solution
 
     def _solved(self, z: Array, box: Box, is_near: bool) -> Solution:
         run = self.run

@@ -137,7 +137,7 @@ class AutoStrategy(AssessingStrategy):
     def _suits_surrogate(self, run: Run) -> bool:
         """Not if a function of the design is expensive too, as the search on it calls that."""
         statement = run.study.statement
-        if not run.study.evaluator.is_dear or "estimator" in changed_fields(self):
+        if not run.study.evaluator.is_expensive or "estimator" in changed_fields(self):
             return False
         if statement.has_outside_part or len(statement.stages) > 1 or run.space.is_mesh:
             return False

@@ -96,8 +96,8 @@ class Ria(FirstOrderStrategy):
 
     Attributes:
         correlation_gradient: whether an event's gradient includes the change in the modes'
-            correlations. By default it does, except for a black box, where that is dear, and above
-            300 variables, where a layout would turn into levers that make its modes exclusive.
+            correlations. By default it does, except for a black box, where that costs runs, and
+            above 300 variables, where a layout would turn into levers that make modes exclusive.
     """
 
     name = "ria"

@@ -113,7 +113,7 @@ def successive(
 
 
 def _is_fine_enough(rel_error: float, effort: Effort) -> bool:
-    """A dear model is not assessed once more for accuracy alone."""
+    """An expensive model is not assessed once more for accuracy alone."""
     return rel_error <= effort.assessment_error or not effort.explores
 
 
