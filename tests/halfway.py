@@ -135,3 +135,15 @@ UNBROKEN = {
     "lbfgs": 10.042023,
     "sora-corrected": 9.429045,
 }
+
+# The default's further paths, stored from version 2 on: name -> (problem, the cost at its end).
+DEFAULT_PATHS = {
+    name: (CASES[name][0], UNBROKEN[name])
+    for name in ("auto", "auto-limit-state", "auto-dear", "calibrated")
+} | {
+    "priced": (priced_beam, 9.966021),
+    "listed": (listed_beam, 9.45),
+    "catalogue": (joist, 18.8),
+    "yearly": (ageing_bar, 2.196945),
+    "layout": (layout, 0.503497),
+}

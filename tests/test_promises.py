@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from halfway import CASES, UNBROKEN
+from halfway import CASES, DEFAULT_PATHS, UNBROKEN
 
 import torchrel as tr
 
@@ -94,7 +94,9 @@ def test_a_half_finished_checkpoint_of_version_1_goes_on_to_its_optimum(case, tm
     options = {"checkpoint": path, "resume": True, "check": False, **settings}
     best = tr.optimize(problem(), method, **options)
     # That estimator samples to 1% in Pf, which is 0.03% in cost, and now draws other samples.
-    assert best.cost == pytest.approx(UNBROKEN[case], rel=3e-4 if case == "estimator" else 2e-5)
+    # Method "esd" fits its model to gradients, whose estimator has been corrected.
+    is_changed = case in ("estimator", "esd")
+    assert best.cost == pytest.approx(UNBROKEN[case], rel=3e-4 if is_changed else 2e-5)
     costs = [step["value"]["cost"] for step in stored["history"]]
     assert [step.cost for step in best.history[: len(costs)]] == costs
     assert best.evaluations > stored["counts"]["evaluations"]
@@ -102,12 +104,13 @@ def test_a_half_finished_checkpoint_of_version_1_goes_on_to_its_optimum(case, tm
     assert tr.optimize(problem(), method, **options).cost == best.cost
 
 
-@pytest.mark.parametrize("case", ["auto", "auto-limit-state", "auto-dear", "calibrated"])
-def test_a_half_finished_checkpoint_of_version_2_goes_on_to_its_optimum(case, tmp_path):
-    problem, method, _ = CASES[case]
-    path = shutil.copy(STORED / "checkpoints-2" / f"{case}.json", tmp_path)
-    best = tr.optimize(problem(), method, checkpoint=path, resume=True, check=False)
-    assert best.cost == pytest.approx(UNBROKEN[case], rel=0.005)
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("case", DEFAULT_PATHS)
+def test_a_half_finished_checkpoint_of_the_default_goes_on_to_its_optimum(case, version, tmp_path):
+    problem, cost = DEFAULT_PATHS[case]
+    path = shutil.copy(STORED / f"checkpoints-{version}" / f"{case}.json", tmp_path)
+    best = tr.optimize(problem(), checkpoint=path, resume=True, check=False)
+    assert best.cost == pytest.approx(cost, rel=0.005)
     assert (best.method == "active") == (case == "auto-dear")
 
 

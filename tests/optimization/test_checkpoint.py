@@ -24,7 +24,7 @@ def interrupted_after(problem, calls):
 @pytest.mark.parametrize(
     ("method", "driver", "calls"),
     [
-        ("auto", None, 30),
+        ("auto", None, 10),
         ("sampling", None, 20),
         ("sora-corrected", None, 14),
         ("ria", None, 15),

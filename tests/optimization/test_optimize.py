@@ -18,7 +18,7 @@ OPTIMA = [
 
 def test_ten_bar_by_the_default_method():
     best = tr.optimize(get("ten-bar"))
-    assert best.method == "ecard-corrected" and best.success and best.check.met
+    assert best.method == "sora-corrected" and best.success and best.check.met
     assert (
         best.cost <= 1404 and best.assessments <= 6 and best.baseline.cost == pytest.approx(1497.6)
     )
