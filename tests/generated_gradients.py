@@ -272,7 +272,7 @@ def event_of(event, modes):
 
     def whole(part):
         if isinstance(part, list):
-            return [whole(own) for own in part]
+            return [whole(member) for member in part]
         return ("Series", part) if part in vectors else part
 
     return getattr(tr, kind)(*(event_of(whole(part), modes) for part in parts))
@@ -429,7 +429,7 @@ def case(seed):
     mode = pick(random, model.modes)
     entry = len(mode.entries) // 2 if mode.entries else None
     label = f"{mode.name}[{entry}]" if mode.entries else mode.name
-    is_fixed = all(own.capacity.kind in FIXED_CAPACITIES for own in model.modes)
+    is_fixed = all(stated.capacity.kind in FIXED_CAPACITIES for stated in model.modes)
     is_limit_state = is_fixed and random.random() < 0.5
     return Case(
         seed,
@@ -537,7 +537,7 @@ def verdicts(records, estimate, tensor, tensors, is_sampled):
             return [record.stopped(error) for record in records]
         # A refusal may be of one entry alone.
         return [verdicts([r], estimate, tensors[r.leaf], tensors, is_sampled)[0] for r in records]
-    return [record.judged(*own) for record, own in zip(records, found, strict=True)]
+    return [record.judged(*outcome) for record, outcome in zip(records, found, strict=True)]
 
 
 def blank_records(case, method, truth):

@@ -283,10 +283,10 @@ def contours(model, values):
     planes = {mode.name: mode.planes(values) for mode in model.modes}
     for mode in model.modes:
         law = mode.capacity.law(values)
-        own = planes[mode.name].reshape(-1, 3)
+        of_mode = planes[mode.name].reshape(-1, 3)
         levels = law.corners() + ([mode.ceiling] if mode.ceiling else [])
-        sharp += [plane - (0, 0, level) for plane in own for level in levels]
-        steep += [p - (0, 0, level) for p in own for level in law.quantiles(CAPACITY_SCORES)]
+        sharp += [plane - (0, 0, level) for plane in of_mode for level in levels]
+        steep += [p - (0, 0, level) for p in of_mode for level in law.quantiles(CAPACITY_SCORES)]
         if mode.fade:
             sharp += list(planes[mode.name][0] - planes[mode.name][1])
     for one, other in itertools.combinations(model.modes, 2):

@@ -143,7 +143,7 @@ def example(name, **sizes):
 
 def margins(problem, device):
     found = tr.inverse_form(problem, 1.0, device=device).margins
-    return torch.cat([own.flatten() for own in found.values()])
+    return torch.cat([margin.flatten() for margin in found.values()])
 
 
 def layout_gradient(device):
@@ -157,9 +157,9 @@ def calls():
         yield name, lambda d, n=name: with_gradient(beam(), n, d)
     for name, problem in WRITTEN.items():
         settings = {"samples": 512, "points": "counter"}
-        yield name, lambda d, p=problem, own=settings: with_gradient(p, "mc", d, **own)
-    for name, own in MARGINALS.items():
-        yield f"{name} cdf", lambda d, m=own: m.cdf(on(d, [1.9, 2.1])) + m.icdf(on(d, [0.2, 0.7]))
+        yield name, lambda d, p=problem, kw=settings: with_gradient(p, "mc", d, **kw)
+    for name, law in MARGINALS.items():
+        yield f"{name} cdf", lambda d, m=law: m.cdf(on(d, [1.9, 2.1])) + m.icdf(on(d, [0.2, 0.7]))
     choices = {"p": tr.Design(3, choices=[3, 4, 5])}
     rows = {"a": tr.Design(1, choices={"area": [1.0, 1.5, 2.0]})}
     table = one_mode(lambda a, x: x / a.area, 1.0, x=LOAD).replace(

@@ -52,7 +52,7 @@ def random_choices(seed):
     shares = random.dirichlet(np.full(5, 0.7), (2, 3))
     powers = random.uniform(1, 2, 5)
     nodes, weights = np.polynomial.hermite_e.hermegauss(24)
-    P, Q = (own.ravel() for own in np.meshgrid(np.exp(0.2 * nodes), 1 + 0.15 * nodes))
+    P, Q = (grid.ravel() for grid in np.meshgrid(np.exp(0.2 * nodes), 1 + 0.15 * nodes))
     weights = np.outer(weights, weights).ravel() / weights.sum() ** 2
 
     def exact(a):

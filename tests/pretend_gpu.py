@@ -26,12 +26,12 @@ FACTORIES |= {"tril_indices", "triu_indices", "fft_fftfreq", "fft_rfftfreq"}
 
 def wait():
     frames = ((frame.f_code.co_filename, line) for frame, line in traceback.walk_stack(None))
-    own = (
+    places = (
         f"{file.rpartition('/')[2]}:{line}"
         for file, line in frames
         if "/torchrel/" in file and not file.endswith(("checks.py", "devices.py"))
     )
-    WAITS[next(own, "elsewhere")] += 1
+    WAITS[next(places, "elsewhere")] += 1
 
 
 def converted(value, kind, function):
@@ -92,7 +92,7 @@ class Remote(torch.Tensor):
 
 
 def judge(operation, args, tensors, leaves_device):
-    local = [own for own in tensors if not isinstance(own, Remote)]
+    local = [tensor for tensor in tensors if not isinstance(tensor, Remote)]
     if operation in READING or (operation is aten._to_copy and leaves_device):
         wait()
     if operation is aten.copy_:
@@ -100,11 +100,11 @@ def judge(operation, args, tensors, leaves_device):
             wait()
         return
     if operation in INDEXING and isinstance(args[0], Remote):
-        indices = [own for own in args[1] if own is not None]
-        if any(own.dtype == torch.bool or not isinstance(own, Remote) for own in indices):
+        indices = [part for part in args[1] if part is not None]
+        if any(part.dtype == torch.bool or not isinstance(part, Remote) for part in indices):
             wait()
-        local = [own for own in local if not any(own is index for index in indices)]
-    if any(own.dim() for own in local) or (local and operation in (aten.cat, aten.stack)):
+        local = [tensor for tensor in local if not any(tensor is index for index in indices)]
+    if any(tensor.dim() for tensor in local) or (local and operation in (aten.cat, aten.stack)):
         raise RuntimeError(f"Expected all tensors to be on the same device, in {operation}")
 
 

@@ -33,9 +33,9 @@ def private_names(sources):
     nodes = [node for source in sources for node in ast.walk(ast.parse(source))]
     attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
     inner = {node.value for node in attributes}
-    own = {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
-    own |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    own |= {n.name for n in nodes if isinstance(n, ast.FunctionDef | ast.ClassDef)}
+    defined = {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+    defined |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    defined |= {n.name for n in nodes if isinstance(n, ast.FunctionDef | ast.ClassDef)}
     found = set()
     for node in nodes:
         if isinstance(node, ast.Import | ast.ImportFrom):
@@ -45,7 +45,7 @@ def private_names(sources):
         elif isinstance(node, ast.Attribute):
             path = ast.unparse(node)
             if not re.fullmatch(r"(torch|aten)[\w.]*", path) or path.startswith("torchrel"):
-                found |= {node.attr} - own
+                found |= {node.attr} - defined
             elif node not in inner:
                 found.add(path)
     return set(filter(is_private, found))
@@ -80,14 +80,14 @@ def test_disable_torch_function_subclass_gives_plain_results():
     class Own(torch.Tensor):
         pass
 
-    own = ONES.as_subclass(Own)
+    subclassed = ONES.as_subclass(Own)
     with torch._C.DisableTorchFunctionSubclass():
-        assert type(own + 1) is torch.Tensor
+        assert type(subclassed + 1) is torch.Tensor
 
 
 def test_get_interpreter_stack_names_the_transforms():
     def inside(x):
-        assert [own.key().name for own in torch._C._functorch.get_interpreter_stack()] == [
+        assert [level.key().name for level in torch._C._functorch.get_interpreter_stack()] == [
             "Vmap",
             "Grad",
         ]

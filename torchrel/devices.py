@@ -72,7 +72,7 @@ def following(function: T) -> T:
             try:
                 return function(*args, **kwargs)
             except RuntimeError:  # it is cheaper to ask the objects only now
-                if not any(getattr(own, "accelerator", None) for own in args):
+                if not any(getattr(arg, "accelerator", None) for arg in args):
                     raise
         with Following():
             return function(*args, **kwargs)

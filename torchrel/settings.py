@@ -54,7 +54,7 @@ def plain_data(value: Any) -> Any:
     A function or a class is known by its name. Of any other object, nothing can be compared.
     """
     if isinstance(value, Settings):
-        changed = {name: plain_data(own) for name, own in changed_fields(value).items()}
+        changed = {name: plain_data(setting) for name, setting in changed_fields(value).items()}
         return {"name": value.name, **changed} if changed else value.name
     if isinstance(value, Mapping):
         return {str(key): plain_data(item) for key, item in value.items()}

@@ -279,10 +279,10 @@ def solids():
     x = np.full((48, 24, 24), 0.12)
     seconds = []
     for _ in range(12):
-        (own, (compliance, slope)), (other, (checked, _)) = (
+        (elapsed, (compliance, slope)), (other, (checked, _)) = (
             timed(lambda f=f, x=x: f(x), 0) for f in (ours, theirs)
         )
-        seconds.append((own, other))
+        seconds.append((elapsed, other))
 
         def stepped(price, x=x, slope=slope):
             return (x * np.sqrt(-slope.clip(max=0) / price)).clip(x - 0.2, x + 0.2).clip(0, 1)
@@ -354,7 +354,7 @@ def large():
     with tempfile.TemporaryDirectory() as folder:
         threads = {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
         two, _ = map(answer, [child("huge", 10**10, rank, folder, **threads) for rank in (0, 1)])
-    counts = " and ".join(f"{round(own['pf'] * 1e10):,}" for own in (one, two))
+    counts = " and ".join(f"{round(run['pf'] * 1e10):,}" for run in (one, two))
     row("  on two ranks", two["seconds"], note=f"failures {counts}")
     wide = answer(child("wide"))
     row("a linear limit state of 10,000 inputs", wide["seconds"], note=f"{wide['memory']:.0f} MB")

@@ -91,7 +91,7 @@ def section(name):
 
 def rewrite(name, text):
     old = re.split(r"\n(?=## )", PAGE.read_text())[1:] if PAGE.exists() else []
-    sections = {own.partition("\n")[0][3:]: own for own in old} | {TITLES[name]: text}
+    sections = {part.partition("\n")[0][3:]: part for part in old} | {TITLES[name]: text}
     PAGE.write_text("\n".join([OPENING, *(sections[t] for t in TITLES.values() if t in sections)]))
 
 

@@ -21,14 +21,14 @@ INTERNAL |= {"scores", "nearby", "label"}
 def shown(name, function):
     """With no annotations, and with `...` for a default that has no short form."""
     parts = []
-    for own in inspect.signature(function).parameters.values():
-        if own.name == "self" or own.name.startswith("_"):
+    for arg in inspect.signature(function).parameters.values():
+        if arg.name == "self" or arg.name.startswith("_"):
             continue
-        if own.kind is own.KEYWORD_ONLY and not any(part.startswith("*") for part in parts):
+        if arg.kind is arg.KEYWORD_ONLY and not any(part.startswith("*") for part in parts):
             parts.append("*")
-        stars = {own.VAR_POSITIONAL: "*", own.VAR_KEYWORD: "**"}.get(own.kind, "")
-        default = "" if own.default is own.empty else f"={own.default!r}"
-        parts.append(stars + own.name + ("=..." if "<" in default else default))
+        stars = {arg.VAR_POSITIONAL: "*", arg.VAR_KEYWORD: "**"}.get(arg.kind, "")
+        default = "" if arg.default is arg.empty else f"={arg.default!r}"
+        parts.append(stars + arg.name + ("=..." if "<" in default else default))
     return "\n".join(textwrap.wrap(f"`{name}({', '.join(parts)})`", 98, break_long_words=False))
 
 

@@ -174,7 +174,7 @@ def margins_at_means(name, x):
     if problem.response is None:
         return flat(outputs if isinstance(outputs, dict) else {"g": outputs})
     factor = (problem.safety_factor or 1) / (problem.knockdown or 1)
-    capacities = {k: getattr(own, "mean", own) for k, own in problem.capacity.items()}
+    capacities = {k: getattr(law, "mean", law) for k, law in problem.capacity.items()}
     return flat({k: 1 - factor * outputs[k] / capacities[k] for k in outputs})
 
 
@@ -241,7 +241,11 @@ def cell(function, name, method, known):
 def judge(spread):
     known = dict(zip(DESIGNS, spread(references, [(name,) for name in DESIGNS]), strict=True))
     for name, values in known.items():
-        print(f"{name}: references", ", ".join(f"{own:.6g}" for own in values if own), flush=True)
+        print(
+            f"{name}: references",
+            ", ".join(f"{value:.6g}" for value in values if value),
+            flush=True,
+        )
     passed = True
     for function, methods, names in (
         (analysis_cell, METHODS, DESIGNS),

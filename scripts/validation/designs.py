@@ -83,8 +83,8 @@ def judge(spread):
     passed = all(spread(_run, [(case,) for case in cases]))
     exact, sound = np.sum(spread(enumerated, [(seed,) for seed in range(1, 11)]), 0)
     print(f"of ten random problems, {exact} end on the enumerated optimum, and {sound} are sound")
-    own, *swept = spread(priced_tower, [(None,), (3.0,), (3.2,), (3.4,), (2.8,)])
-    return passed and exact >= 9 and sound == 10 and own <= min(swept)
+    chosen, *swept = spread(priced_tower, [(None,), (3.0,), (3.2,), (3.4,), (2.8,)])
+    return passed and exact >= 9 and sound == 10 and chosen <= min(swept)
 
 
 def _run(case):

@@ -29,13 +29,13 @@ def coverage(records):
 
 
 def judge(results):
-    records = [record for own in results for record in own]
+    records = [record for batch in results for record in batch]
     for method in sorted({record.method for record in records}):
-        own = [record for record in records if record.method == method]
-        counts = Counter(record.outcome for record in own)
-        covered, sampled = coverage(own)
+        of_method = [record for record in records if record.method == method]
+        counts = Counter(record.outcome for record in of_method)
+        covered, sampled = coverage(of_method)
         print(
-            f"{method}, on {len({record.seed for record in own})} cases:",
+            f"{method}, on {len({record.seed for record in of_method})} cases:",
             ", ".join(f"{counts[outcome]} {outcome}" for outcome in OUTCOMES)
             + (f"; {covered / sampled:.1%} of {sampled} intervals cover" if sampled else ""),
         )

@@ -223,13 +223,15 @@ def calculix():
             f"beam theory {ccx.beam_theory(0.41, 0.308):.3f}"
         )
         problem = runpy.run_path("examples/calculix_truss.py")["problem"]
-        outside, own = (tr.optimize(problem(solver, folder)) for solver in ("calculix", "torchrel"))
+        outside, inside = (
+            tr.optimize(problem(solver, folder)) for solver in ("calculix", "torchrel")
+        )
     print(
         f"three-bar truss: {outside.cost:.4f} kg in "
-        f"{outside.evaluations + outside.check.evaluations} CalculiX runs; {own.cost:.4f} kg "
+        f"{outside.evaluations + outside.check.evaluations} CalculiX runs; {inside.cost:.4f} kg "
         "with our elements"
     )
-    return abs(ours / theirs - 1) < 0.03 and abs(outside.cost / own.cost - 1) < 0.003
+    return abs(ours / theirs - 1) < 0.03 and abs(outside.cost / inside.cost - 1) < 0.003
 
 
 def regions():

@@ -165,11 +165,11 @@ def test_a_closed_pipe_does_not_cost_the_files(tmp_path):
             raise BrokenPipeError
 
     problem = tr.problems.get("circle")
-    result, own = tr.analyze(problem, "form"), Session("cpu", Ranks(False), False, Closed())
+    result, session = tr.analyze(problem, "form"), Session("cpu", Ranks(False), False, Closed())
     with pytest.raises(BrokenPipeError):
-        own.show(result, tmp_path / "kept.json")
+        session.show(result, tmp_path / "kept.json")
     with pytest.raises(BrokenPipeError):
-        deliver(own, result, tmp_path, problem)
+        deliver(session, result, tmp_path, problem)
     assert tr.load(tmp_path / "kept.json").pf == tr.load(tmp_path / "result.json").pf == result.pf
     assert (tmp_path / "report.html").exists()
 
@@ -218,4 +218,4 @@ def test_the_benchmark_checks_a_device(cli, monkeypatch):
 
     monkeypatch.setattr("torchrel.cli.benchmark._cases", cases)
     code, output, _ = cli("benchmark")
-    assert code == 1 and all(own in output for own in ("DIFFERS", "FAILS", "DOES NOT AGREE"))
+    assert code == 1 and all(word in output for word in ("DIFFERS", "FAILS", "DOES NOT AGREE"))

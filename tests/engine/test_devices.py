@@ -103,7 +103,7 @@ def test_gamma_and_beta_in_tensor_operations_against_scipy(marginal):
         back = marginal.to_normal(x.detach())
     assert ours.tolist() == pytest.approx(x.tolist(), rel=1e-7, abs=0)
     assert back.tolist() == pytest.approx(u.tolist(), abs=1e-7)
-    slopes = [torch.autograd.grad(own.sum(), u)[0].tolist() for own in (ours, x)]
+    slopes = [torch.autograd.grad(values.sum(), u)[0].tolist() for values in (ours, x)]
     assert slopes[0] == pytest.approx(slopes[1], rel=1e-6, abs=0)
 
 
@@ -119,7 +119,7 @@ def test_a_gpu_round_is_dealt_to_every_rank():
 
 def test_ranks_may_differ_by_rounding_and_say_what_a_collective_lacks(monkeypatch):
     ranks = Ranks(False)
-    monkeypatch.setattr(ranks, "gather", lambda own: [own, (0, [1.2345678949999, 0.0])])
+    monkeypatch.setattr(ranks, "gather", lambda local: [local, (0, [1.2345678949999, 0.0])])
     ranks.require_same(0, [1.2345678950001, 1e-17])
     with pytest.raises(tr.InputError, match="different problems"):
         ranks.require_same(0, [1.2346, 0.0])

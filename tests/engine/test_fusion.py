@@ -29,7 +29,7 @@ def numbers(problem, method, scale=1.0, samples=6 * CHUNK + 48, **settings):
     found = tr.analyze(problem, method, design=design, samples=samples, **settings)
     slopes = torch.autograd.grad(found.pf, list(design.values())) if design else ()
     values = [found.pf, found.stderr, found.sum.pf, *slopes]
-    return torch.cat([own.flatten() for own in values]).tolist(), found
+    return torch.cat([value.flatten() for value in values]).tolist(), found
 
 
 @pytest.mark.parametrize(
@@ -57,8 +57,8 @@ def test_the_graph_gives_the_plain_result_at_any_design(graphs, name, method, po
 def test_an_optimization_compiles_once(graphs):
     problem = beam(on="system").replace(chunk=CHUNK)
     plain, fused = (
-        tr.optimize(problem, "sampling", estimator=tr.Conditional(samples=2048, compile=own))
-        for own in (False, True)
+        tr.optimize(problem, "sampling", estimator=tr.Conditional(samples=2048, compile=compiles))
+        for compiles in (False, True)
     )
     assert fused.cost == pytest.approx(plain.cost, rel=1e-6) and 1 <= len(graphs) <= 2
 
@@ -113,8 +113,8 @@ def test_steps_that_change_with_the_design_are_given_up(graphs):
         chunk=CHUNK,
     )
     plain, fused = (
-        tr.optimize(problem, "sampling", estimator=tr.Conditional(samples=1024, compile=own))
-        for own in (False, True)
+        tr.optimize(problem, "sampling", estimator=tr.Conditional(samples=1024, compile=compiles))
+        for compiles in (False, True)
     )
     assert fused.cost == pytest.approx(plain.cost) and len(graphs) == fusion._MOST_GRAPHS
 
@@ -156,7 +156,7 @@ def test_the_real_compiler():
     fused = tr.analyze(problem, "conditional", compile=True, **settings)
     assert fused.diagnostics["compiled"]
     assert abs(fused.pf - beam_probabilities(**BEAM)[2]) < 4 * fused.stderr
-    slopes = [torch.autograd.grad(own.pf, w)[0].item() for own in (plain, fused)]
+    slopes = [torch.autograd.grad(result.pf, w)[0].item() for result in (plain, fused)]
     assert slopes[1] == pytest.approx(slopes[0], rel=1e-10)
 
 

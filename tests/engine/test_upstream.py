@@ -237,7 +237,7 @@ def test_a_tensor_in_a_comparison_is_found_and_refused():
     smooth, compared = leaf(1.0), leaf(0.5)
     with UpstreamFinder() as finder:
         output = smooth * (torch.ones(3) > compared)
-    assert {id(own) for own in finder.found(output)} == {id(smooth), id(compared)}
+    assert {id(tensor) for tensor in finder.found(output)} == {id(smooth), id(compared)}
     with pytest.raises(tr.GradientError, match="comparison"):
         sampled(scaled(lambda x: smooth * x + (x > compared))).pf.backward()
 

@@ -51,7 +51,8 @@ def test_any_event_with_any_sharing_matches_enumeration(tree, groups):
         range(6), repeat=len(used)
     ):  # where each capacity's uniform falls
         state = [
-            edges[cells[used.index(group)]] < own for group, own in zip(groups, p, strict=True)
+            edges[cells[used.index(group)]] < p_mode
+            for group, p_mode in zip(groups, p, strict=True)
         ]
         expected += truth(state) * np.diff(edges)[list(cells)].prod()
     assert Diagram(gate, groups).probability(torch.from_numpy(p)[:, None]).item() == pytest.approx(

@@ -22,21 +22,27 @@ def sampled(pf):
 
 
 KINDS = {
-    "agrees": (lambda own, x: own.add("x", 2.0, x, 0.01), "agrees"),
-    "sampled": (lambda own, x: own.sampled("x", 2e-3, sampled(x / 1e3), 1e6), "agrees"),
-    "erratum": (lambda own, x: own.add("x", 1.0, x, 0.01, erratum=KNOWN), "erratum"),
-    "sampled erratum": (lambda own, x: own.sampled("x", 0.1, sampled(x), 1e6, 0, KNOWN), "erratum"),
-    "no model": (lambda own, x: own.not_comparable("x", 1.0, x, "lost", x == 2), "not comparable"),
+    "agrees": (lambda book, x: book.add("x", 2.0, x, 0.01), "agrees"),
+    "sampled": (lambda book, x: book.sampled("x", 2e-3, sampled(x / 1e3), 1e6), "agrees"),
+    "erratum": (lambda book, x: book.add("x", 1.0, x, 0.01, erratum=KNOWN), "erratum"),
+    "sampled erratum": (
+        lambda book, x: book.sampled("x", 0.1, sampled(x), 1e6, 0, KNOWN),
+        "erratum",
+    ),
+    "no model": (
+        lambda book, x: book.not_comparable("x", 1.0, x, "lost", x == 2),
+        "not comparable",
+    ),
 }
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_fails_on_a_wrong_result(kind):
     add, status = KINDS[kind]
-    own = ledger()
+    book = ledger()
     for value in (2.0, 2.6, 99.0, 1e9, 0.0, math.nan):
-        add(own, value)
-    assert [row.status for row in own.rows] == [status, *["DISAGREES"] * 5]
+        add(book, value)
+    assert [row.status for row in book.rows] == [status, *["DISAGREES"] * 5]
 
 
 @pytest.mark.parametrize(

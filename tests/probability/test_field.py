@@ -84,7 +84,7 @@ def test_too_many_scattered_points_lose_variance_and_say_so(monkeypatch):
 def test_any_marginal_at_each_point():
     marginal = tr.Gumbel(mean=[1.0, 2.0, 3.0], std=0.5)
     values = tr.RandomField([0, 1, 2], marginal, length=2).sample(4000, seed=0)
-    assert all(stats.kstest(own, "uniform").pvalue > 1e-3 for own in marginal.cdf(values).T)
+    assert all(stats.kstest(column, "uniform").pvalue > 1e-3 for column in marginal.cdf(values).T)
     spearman = 6 / np.pi * np.arcsin(np.exp(-0.5) / 2)
     assert stats.spearmanr(values[:, 0], values[:, 1])[0] == pytest.approx(spearman, abs=0.04)
 

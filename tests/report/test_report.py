@@ -167,9 +167,9 @@ def test_the_problem_is_stated_with_its_units_and_sources(tmp_path):
     page = tr.report.write(found, tmp_path, problem).read_text()
     words = ["kN", "from the code", "value 5 at the 98% fractile", "fitted to 30 values", "shared"]
     words += ["No buckling.", "correlation 0.3", "at its least", "partial safety factors"]
-    assert [own for own in words if own not in page] == [] and "None" not in page.split("base64")[
-        -1
-    ]
+    assert [word for word in words if word not in page] == [] and "None" not in page.split(
+        "base64"
+    )[-1]
     with pytest.raises(tr.InputError, match=r"units names 'p'.*did you mean 'P'"):
         problem.replace(units={"p": "kN"})
     with pytest.raises(tr.InputError, match="must be a text"):

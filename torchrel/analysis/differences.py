@@ -112,7 +112,7 @@ def wide_differences(
     for tries_left in reversed(range(_MOST_TRIES)):
         try:
             far = [remembered(k * step)[goals].mean(1) for k in (-2, 2)]
-            change = max(((own - pf).abs() / scale).max().item() for own in far)
+            change = max(((shifted - pf).abs() / scale).max().item() for shifted in far)
             if change < _CHANGE / 3 and step < longest and tries_left:
                 step = min(step * min(_toward_aim(change), _MOST_GROWTH), longest)
                 continue

@@ -142,7 +142,9 @@ def gradcheck(
     if not rows:
         raise InputError("gradcheck found nothing to vary; give the problem design= variables")
     notes = checker.notes
-    if left_out := sum(own.left_out for own in variations.of_design + variations.of_laws):
+    if left_out := sum(
+        variation.left_out for variation in variations.of_design + variations.of_laws
+    ):
         notes.append(f"{left_out} entries were left out; raise entries to check them.")
     return GradientCheck(
         problem=problem.name,
@@ -258,7 +260,7 @@ class _Checker:
     def _is_smooth(self, plan: Plan) -> bool:
         """Whether an estimate on these samples is smooth in all numbers, unless the model jumps."""
         instance = self._instance
-        has_steps = any(own.has_jumps for own in instance.inputs.marginals.values())
+        has_steps = any(marginal.has_jumps for marginal in instance.inputs.marginals.values())
         return plan.conditional and instance.capacities.are_all_smooth and not has_steps
 
     def _lengthened(self, plan: Plan) -> Plan:
@@ -286,8 +288,8 @@ class _Checker:
         if self._plan is None:
             result = self._analyzed(values)
             estimates = self._estimates(result)
-            pf = [_about(own.pf, own._replicates) for own in estimates]
-            errors = torch.stack([own.stderr for own in estimates]).nan_to_num(0.0)
+            pf = [_about(estimate.pf, estimate._replicates) for estimate in estimates]
+            errors = torch.stack([estimate.stderr for estimate in estimates]).nan_to_num(0.0)
             errors = errors * (not self._is_repeatable)
             errors[-1] += _FEW_SAMPLES * _integration_error(result) * result.pf
             return torch.stack(pf), errors
@@ -322,10 +324,10 @@ class _Checker:
     def rows(self, variations: list[Variation]) -> list[Comparison]:
         if not variations:
             return []
-        leaves = {own: own.value.clone().requires_grad_() for own in variations}
+        leaves = {varied: varied.value.clone().requires_grad_() for varied in variations}
         result = self._analyzed(leaves)
         estimates = self._estimates(result)
-        places = [(own, direction) for own in variations for direction in own.directions]
+        places = [(varied, direction) for varied in variations for direction in varied.directions]
         goals = [self._goals.system]
         if variations[0].is_design and len(self._goals.modes) > 1:
             goals += [self._goals.sum, *range(self._goals.sum)]
@@ -340,7 +342,7 @@ class _Checker:
 
         def largest(goal: int) -> float:
             """Of the changes that a probability gets from each variable's whole size."""
-            found = (own[0].differences.slope[goal].mean().item() for own in trials)
+            found = (of_place[0].differences.slope[goal].mean().item() for of_place in trials)
             both = zip(autograd[goal], found, places, strict=True)
             return max(max(abs(a), abs(b)) * way.size for a, b, (_, way) in both)
 

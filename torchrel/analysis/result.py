@@ -186,8 +186,8 @@ class Life(Printable):
                 number(self.times[year + 1], 4),
                 *(
                     cell
-                    for own in (self.cumulative[year + 1], self.rate[year])
-                    for cell in (probability(own.pf), span(*own.interval.tolist()))
+                    for of_year in (self.cumulative[year + 1], self.rate[year])
+                    for cell in (probability(of_year.pf), span(*of_year.interval.tolist()))
                 ),
             ]
             for year in shown

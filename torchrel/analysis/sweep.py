@@ -131,16 +131,18 @@ class _Cases:
         self.study = study_of(problem(**first) if callable(problem) else problem)
         self._fixed = self.study.at(design).design
         self.study.at(dict.fromkeys(given.keys() - first.keys(), 0.0))  # refuses an unknown name
-        own = {name: () if name in first else tuple(self._fixed[name].shape) for name in given}
+        value_shapes = {
+            name: () if name in first else tuple(self._fixed[name].shape) for name in given
+        }
         try:
             self.shape = np.broadcast_shapes(
-                *(v.shape[: v.dim() - len(own[k])] for k, v in given.items())
+                *(v.shape[: v.dim() - len(value_shapes[k])] for k, v in given.items())
             )
             self.count = math.prod(self.shape)
             self.values = {
                 k: v.to(self.study.device)
-                .expand((*self.shape, *own[k]))
-                .reshape(self.count, *own[k])
+                .expand((*self.shape, *value_shapes[k]))
+                .reshape(self.count, *value_shapes[k])
                 for k, v in given.items()
             }
         except (ValueError, RuntimeError):
@@ -177,14 +179,14 @@ class _Cases:
     def _block(self, function: Callable[..., Tensor], cases: Tensor, *arguments: Tensor) -> Tensor:
         if self._vectorizes:
             chosen = {name: value[cases] for name, value in self.values.items()}
-            batched = torch.vmap(lambda case, *own: function(self._instance(case), *own))
+            batched = torch.vmap(lambda case, *of_case: function(self._instance(case), *of_case))
             try:
                 together: Tensor = batched(chosen, *arguments)
                 return together
             except Exception:  # a true fault shows again below, where its message is plain
                 self._vectorizes = False
         each = zip(cases.tolist(), *arguments, strict=True)
-        return torch.stack([function(self.numbered(case), *own) for case, *own in each])
+        return torch.stack([function(self.numbered(case), *of_case) for case, *of_case in each])
 
 
 class _EveryCase(Kernel):
@@ -272,9 +274,9 @@ def _by_form(cases: _Cases, goals: Goals, method: Form) -> Tensor:
         alpha = in_joint_space(cases.first, alpha, owners)
         each = []
         for case in range(cases.count):
-            own = np.flatnonzero(which // len(modes) == case)
+            rows = np.flatnonzero(which // len(modes) == case)
             linear = Linearized(
-                owners[own].tolist(), beta[own.tolist()], alpha[own.tolist()], method.sources
+                owners[rows].tolist(), beta[rows.tolist()], alpha[rows.tolist()], method.sources
             )
             each.append(
                 linear.probabilities(goals, [])[goal]

@@ -117,7 +117,7 @@ def _placed_capacity(problem: Problem, modes: tuple[str | None, ...], law: Any) 
 def _placed_copula(problem: Problem, number: int, law: Any) -> Any:
     given = problem.dependence
     copulas = list(given) if isinstance(given, list | tuple) else [given]
-    return [law if place == number else own for place, own in enumerate(copulas)]
+    return [law if place == number else copula for place, copula in enumerate(copulas)]
 
 
 _PLACED: dict[str, Callable[[Problem, Any, Any], Any]] = {

@@ -99,7 +99,9 @@ def settings_of(method: Settings, study: Study) -> dict[str, Any]:
 
     def plain(value: Any) -> Any:
         if isinstance(value, Settings):
-            changed = [f"{name}={plain(own)!r}" for name, own in changed_fields(value).items()]
+            changed = [
+                f"{name}={plain(setting)!r}" for name, setting in changed_fields(value).items()
+            ]
             is_named = not changed and type(value).__module__.startswith("torchrel.")
             return value.name if is_named else f"{type(value).__name__}({', '.join(changed)})"
         if isinstance(value, int | float | str | None):

@@ -53,12 +53,16 @@ class Benchmark(Printable, Storable):
 
     def _blocks(self) -> list[str | Table]:
         checks = [
-            [own.name, f"{own.difference:.0e}", "agrees" if own.agrees else own.error or "DIFFERS"]
-            for own in self.checks
+            [
+                check.name,
+                f"{check.difference:.0e}",
+                "agrees" if check.agrees else check.error or "DIFFERS",
+            ]
+            for check in self.checks
         ]
         rates = [
-            [own.name, f"{own.samples_per_second / 1e6:.2f}", own.remark]
-            for own in self.throughputs
+            [row.name, f"{row.samples_per_second / 1e6:.2f}", row.remark]
+            for row in self.throughputs
         ]
         verdict = "agrees with" if self.passed else "DOES NOT AGREE with"
         return [

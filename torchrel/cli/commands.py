@@ -88,21 +88,21 @@ def analyze(
     settings = _settings(
         option, samples=samples, rel_error=rel_error, max_evaluations=max_evaluations
     )
-    with session(shared.device, shared.as_json) as own:
+    with session(shared.device, shared.as_json) as run:
         stated = load_problem(problem, set_)
         values = design_from(design)
-        own.claim(shared.out, shared.overwrite, RESULT_FILES)
-        with keeping_partial(own, shared.out):
+        run.claim(shared.out, shared.overwrite, RESULT_FILES)
+        with keeping_partial(run, shared.out):
             result = tr.analyze(
                 stated,
                 method,
                 design=values,
                 seed=shared.seed,
-                device=own.device,
-                progress=own.progress,
+                device=run.device,
+                progress=run.progress,
                 **settings,
             )
-        deliver(own, result, shared.out, stated)
+        deliver(run, result, shared.out, stated)
     return _exit_code(result.converged and result.met is not False)
 
 
@@ -139,24 +139,24 @@ def optimize(
     if resume and shared.out is None:
         raise tr.InputError("--resume needs --out, the folder of the earlier run")
     settings = _settings(option, driver=driver, max_evaluations=max_evaluations)
-    with session(shared.device, shared.as_json) as own:
+    with session(shared.device, shared.as_json) as run:
         stated = load_problem(problem, set_)
         values = design_from(start) or None
-        own.claim(shared.out, shared.overwrite, (*RESULT_FILES, CHECKPOINT), resume)
+        run.claim(shared.out, shared.overwrite, (*RESULT_FILES, CHECKPOINT), resume)
         if shared.out is not None:
             settings |= {"checkpoint": shared.out / CHECKPOINT, "resume": resume}
-        with keeping_partial(own, shared.out):
+        with keeping_partial(run, shared.out):
             result = tr.optimize(
                 stated,
                 method,
                 start=values,
                 seed=shared.seed,
-                device=own.device,
+                device=run.device,
                 check=check,
-                progress=own.progress,
+                progress=run.progress,
                 **settings,
             )
-        deliver(own, result, shared.out, stated)
+        deliver(run, result, shared.out, stated)
     return _exit_code(result.success)
 
 
@@ -176,19 +176,19 @@ def compare(
     from torchrel.progress import reporting
 
     methods = [name.strip() for given in method or () for name in given.split(",")]
-    with session(shared.device, shared.as_json) as own:
+    with session(shared.device, shared.as_json) as run:
         stated = load_problem(problem, set_)
-        own.claim(shared.out, shared.overwrite, ("comparison.json",))
-        with reporting(own.progress) as report:
+        run.claim(shared.out, shared.overwrite, ("comparison.json",))
+        with reporting(run.progress) as report:
             result = compare(
                 stated,
                 methods,
                 report,
                 shared.seed,
-                device=own.device,
+                device=run.device,
                 **_settings(None, driver=driver),
             )
-        own.show(result, shared.out and shared.out / "comparison.json")
+        run.show(result, shared.out and shared.out / "comparison.json")
 
 
 @app.command()
@@ -206,20 +206,20 @@ def gradcheck(
     from torchrel.cli.loading import design_from, load_problem
     from torchrel.cli.session import session
 
-    with session(shared.device, shared.as_json) as own:
+    with session(shared.device, shared.as_json) as run:
         stated = load_problem(problem, set_)
         settings = _settings(option, samples=samples)
-        own.claim(shared.out, shared.overwrite, ("gradcheck.json",))
+        run.claim(shared.out, shared.overwrite, ("gradcheck.json",))
         result = tr.gradcheck(
             stated,
             method,
             design=design_from(design),
             seed=shared.seed,
-            device=own.device,
-            progress=own.progress,
+            device=run.device,
+            progress=run.progress,
             **settings,
         )
-        own.show(result, shared.out and shared.out / "gradcheck.json")
+        run.show(result, shared.out and shared.out / "gradcheck.json")
     return _exit_code(result.passed)
 
 
@@ -256,14 +256,14 @@ def fit(
     from torchrel.cli.session import session
 
     reading = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
-    with session(None, shared.as_json) as own:
-        own.claim(shared.out, shared.overwrite, ("fit.json", "fit.png"))
+    with session(None, shared.as_json) as run:
+        run.claim(shared.out, shared.overwrite, ("fit.json", "fit.png"))
         if capacity is None and not extrapolate:
-            fit_column(own, file, column, pf, reading | {"censored": censored}, shared.out)
+            fit_column(run, file, column, pf, reading | {"censored": censored}, shared.out)
         elif censored is not None:
             raise tr.InputError("--censored is for test values; drop --capacity")
         else:
-            assess_responses(own, file, column, capacity, pf, extrapolate, reading, shared.out)
+            assess_responses(run, file, column, capacity, pf, extrapolate, reading, shared.out)
 
 
 @app.command()
@@ -279,13 +279,13 @@ def reproduce(
     from torchrel.papers import reproduce
     from torchrel.progress import reporting
 
-    with session(shared.device, shared.as_json) as own:
-        own.claim(shared.out, shared.overwrite, ("reproduction.json",))
-        with reporting(own.progress) as report:
+    with session(shared.device, shared.as_json) as run:
+        run.claim(shared.out, shared.overwrite, ("reproduction.json",))
+        with reporting(run.progress) as report:
             result = reproduce(
-                papers or [], shared.seed, own.device, report, shared.out if own.leads else None
+                papers or [], shared.seed, run.device, report, shared.out if run.leads else None
             )
-        own.show(result, shared.out and shared.out / "reproduction.json")
+        run.show(result, shared.out and shared.out / "reproduction.json")
     return _exit_code(result.passed)
 
 
@@ -302,9 +302,9 @@ def benchmark(
     from torchrel.cli.session import session
     from torchrel.progress import reporting
 
-    with session(shared.device, shared.as_json) as own:
-        own.claim(shared.out, shared.overwrite, ("benchmark.json",))
-        with reporting(own.progress) as report:
-            result = benchmark(own.device, shared.seed, compile_, report)
-        own.show(result, shared.out and shared.out / "benchmark.json")
+    with session(shared.device, shared.as_json) as run:
+        run.claim(shared.out, shared.overwrite, ("benchmark.json",))
+        with reporting(run.progress) as report:
+            result = benchmark(run.device, shared.seed, compile_, report)
+        run.show(result, shared.out and shared.out / "benchmark.json")
     return _exit_code(result.passed)

@@ -29,7 +29,7 @@ class Assessed(Printable, Storable):
 
 
 def fit_column(
-    own: Session,
+    run: Session,
     file: Path,
     column: str | None,
     pf: float | None,
@@ -37,7 +37,7 @@ def fit_column(
     out: Path | None,
 ) -> None:
     result = tr.fit(file, column, pf=pf, **reading)
-    own.show(result, out and out / "fit.json")
+    run.show(result, out and out / "fit.json")
     if out is not None:
         from torchrel.report.style import png
 
@@ -47,7 +47,7 @@ def fit_column(
 
 
 def assess_responses(
-    own: Session,
+    run: Session,
     file: Path,
     column: str | None,
     capacity: str | None,
@@ -60,7 +60,7 @@ def assess_responses(
         raise tr.InputError("responses need --column and --capacity, and --extrapolate needs --pf")
     responses = tr.Responses(file, {column: _capacity(capacity)}, **reading)
     factor = None if pf is None else responses.sufficiency(pf=pf, extrapolate=extrapolate)
-    own.show(Assessed(analysis=responses.analyze(), sufficiency=factor), out and out / "fit.json")
+    run.show(Assessed(analysis=responses.analyze(), sufficiency=factor), out and out / "fit.json")
 
 
 def _capacity(text: str) -> Any:

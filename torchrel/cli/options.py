@@ -48,12 +48,12 @@ class Computing(Output):
 
 def with_shared(command: Callable[..., Any]) -> Callable[..., Any]:
     """Make flags of the fields of the dataclass that a command takes first."""
-    first, *own = inspect.signature(command).parameters.values()
+    first, *specific = inspect.signature(command).parameters.values()
     shared = inspect.signature(first.annotation).parameters
 
     @functools.wraps(command)
     def with_flags(**given: Any) -> Any:
         return command(first.annotation(**{name: given.pop(name) for name in shared}), **given)
 
-    with_flags.__signature__ = inspect.Signature([*own, *shared.values()])  # type: ignore[attr-defined]
+    with_flags.__signature__ = inspect.Signature([*specific, *shared.values()])  # type: ignore[attr-defined]
     return with_flags

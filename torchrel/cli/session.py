@@ -100,27 +100,27 @@ def session(device: str | None, as_json: bool) -> Iterator[Session]:
 
 
 def deliver(
-    own: Session, result: tr.Analysis | tr.Optimum, folder: Path | None, problem: tr.Problem
+    run: Session, result: tr.Analysis | tr.Optimum, folder: Path | None, problem: tr.Problem
 ) -> None:
     try:
-        own.show(result)
+        run.show(result)
     finally:
-        if folder is not None and own.leads:
-            own.tell(f"Wrote {tr.report.write(result, folder, problem, overwrite=True)}")
+        if folder is not None and run.leads:
+            run.tell(f"Wrote {tr.report.write(result, folder, problem, overwrite=True)}")
             remove(folder / PARTIAL)
 
 
 @contextlib.contextmanager
-def keeping_partial(own: Session, folder: Path | None) -> Iterator[None]:
+def keeping_partial(run: Session, folder: Path | None) -> Iterator[None]:
     """A search that stops short still shows, and stores, how far it got."""
     try:
         yield
     except (tr.ConvergenceError, tr.Interrupted) as stop:
         if stop.partial is not None:
-            own.show(stop.partial, folder and folder / PARTIAL)
+            run.show(stop.partial, folder and folder / PARTIAL)
             if folder is not None:
                 advice = "; carry on with --resume" if isinstance(stop, tr.Interrupted) else ""
-                own.tell(f"Wrote {folder / PARTIAL}{advice}")
+                run.tell(f"Wrote {folder / PARTIAL}{advice}")
         if isinstance(stop, tr.Interrupted):
             raise tr.ConvergenceError("interrupted") from None
         raise

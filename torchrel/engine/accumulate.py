@@ -173,8 +173,8 @@ class Accumulator:
             except AllowanceSpentError as error:  # which every rank must then raise
                 return error
 
-        own = ranks.together(work)
-        refusal = str(own) if isinstance(own, AllowanceSpentError) else ""
+        part = ranks.together(work)
+        refusal = str(part) if isinstance(part, AllowanceSpentError) else ""
         if ranks.size > 1 and len(self._upstream) > self._found_first:
             self._refusal = _NOT_IN_EVERY_CHUNK  # the ranks cannot match their tensors up
         reports = ranks.gather((counts.evaluations - before, refusal, self._refusal))
@@ -183,10 +183,10 @@ class Accumulator:
             self._refusal = self._refusal or of_gradient
             if refusal:
                 raise AllowanceSpentError(refusal)
-        assert isinstance(own, _Totals)
+        assert isinstance(part, _Totals)
         if self._refusal:
-            own = _Totals(own.sums, own.extras, [])
-        added = own.like(ranks.add(own.flat(), self.study.device))
+            part = _Totals(part.sums, part.extras, [])
+        added = part.like(ranks.add(part.flat(), self.study.device))
         self._totals = self._totals + added if self.count else added
         self.count = count
         self._rounds.append(count)
@@ -311,13 +311,15 @@ class Accumulator:
                 grads = torch.autograd.grad(
                     output, used, cotangent, retain_graph=True, allow_unused=True
                 )
-        found = {id(own): grad for own, grad in zip(used, grads, strict=True) if grad is not None}
+        found = {
+            id(tensor): grad for tensor, grad in zip(used, grads, strict=True) if grad is not None
+        }
         # A marginal may merely compare with an end of its range, and act through the range's width.
-        reached = [own for own in used if id(own) in found]
-        if not all(id(own) in found or are_related(own, reached) for own in used):
+        reached = [tensor for tensor in used if id(tensor) in found]
+        if not all(id(tensor) in found or are_related(tensor, reached) for tensor in used):
             self._refusal = _NO_PATH
-        every = {id(own): own for own in (*self._upstream, *used)}
-        return [found[k] if k in found else torch.zeros_like(own) for k, own in every.items()]
+        every = {id(tensor): tensor for tensor in (*self._upstream, *used)}
+        return [found[k] if k in found else torch.zeros_like(tensor) for k, tensor in every.items()]
 
     def result(self) -> tuple[Tensor, Tensor]:
         """The totals [quantities] and the sums by replicate, which autograd can follow."""
@@ -369,11 +371,13 @@ class Accumulator:
             grads = [torch.zeros_like(tensor) for tensor in self._upstream]
             for chunk in (chunk for chunk, is_mine in self._all_dealt() if is_mine):
                 with torch.enable_grad():
-                    own = self._watched(functools.partial(self.kernel, chunk, replicate), pulled)
-                if len(own) > len(grads):
+                    redrawn = self._watched(
+                        functools.partial(self.kernel, chunk, replicate), pulled
+                    )
+                if len(redrawn) > len(grads):
                     self._refusal = _CHANGED  # for a later pass too, which would find no more
                     raise GradientError(_CHANGED)
-                grads = [a + b for a, b in zip(grads, own, strict=True)]
+                grads = [a + b for a, b in zip(grads, redrawn, strict=True)]
             return grads
 
         return self.study.ranks.add(self.study.ranks.together(work), self.study.device)
@@ -398,7 +402,7 @@ class _Streamed(torch.autograd.Function):
                 "a sampled probability has no second derivative; drop create_graph, and use "
                 f"method 'form' or {USE_DIFFERENCES}"
             )
-        if any(own is not None and is_batched(own) for own in (of_totals, of_sums)):
+        if any(grad is not None and is_batched(grad) for grad in (of_totals, of_sums)):
             raise _BatchingError(
                 "a sampled probability takes one backward pass at a time; drop vectorize=True or "
                 "is_grads_batched=True, or use torch.func.jacrev"

@@ -117,8 +117,10 @@ class Capacities:
         densities = []
 
         def drawn(marginal: Marginal, z: Tensor) -> Tensor:
-            x, own = marginal.scored(z) if marginal.has_jumps else (marginal.from_normal(z), None)
-            densities.append((torch.zeros_like(z) if own is None else own).reshape(len(z), -1).T)
+            x, log_p = marginal.scored(z) if marginal.has_jumps else (marginal.from_normal(z), None)
+            densities.append(
+                (torch.zeros_like(z) if log_p is None else log_p).reshape(len(z), -1).T
+            )
             return x
 
         values = self.apply(drawn, u)

@@ -247,9 +247,9 @@ class Evaluator:
             self.counts.spend(count)
         blocks = []
         for first in range(0, count, size):
-            own = min(size, count - first)
+            rows = min(size, count - first)
             outputs = self._stated_outputs(at, _part(x, slice(first, first + size)))
-            varying = service.varying(outputs, own, self._statement.model.role)
+            varying = service.varying(outputs, rows, self._statement.model.role)
             worst = {
                 name: service.worst_so_far(self._signed(value)).unbind(-1)
                 if name in varying
@@ -260,7 +260,7 @@ class Evaluator:
                 dict(zip(worst, at_end, strict=True))
                 for at_end in zip(*worst.values(), strict=True)
             ]
-            blocks.append(torch.stack([layout.stack(modes, own) for modes in by_end], 1))
+            blocks.append(torch.stack([layout.stack(modes, rows) for modes in by_end], 1))
         return torch.cat(blocks, 2)
 
     def at_every_time(self, at: AtDesign) -> "Evaluator":
@@ -293,9 +293,9 @@ class Evaluator:
         count = len(next(iter(x.values()))) if x else 0
         names = service.varying(outputs, count, self._statement.model.role)
         varying = {name: outputs[name] for name in names}
-        note_values(sum(own[:1].numel() for own in varying.values()))
+        note_values(sum(history[:1].numel() for history in varying.values()))
         worst = torch.amax if self._statement.separates else torch.amin
-        return outputs | {name: worst(own, -1) for name, own in varying.items()}
+        return outputs | {name: worst(history, -1) for name, history in varying.items()}
 
     def _stated_outputs(
         self, at: AtDesign, x: Sample, designs: Collection[str] = ()

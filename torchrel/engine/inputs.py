@@ -176,9 +176,9 @@ class Inputs:
                     raise marginal._no_gradient()
                 values[name] = marginal.from_normal(scores[name])
                 continue
-            values[name], own = marginal.scored(scores[name])
-            if own is not None:
-                log_density = log_density + own.reshape(len(u), -1).sum(1)
+            values[name], of_input = marginal.scored(scores[name])
+            if of_input is not None:
+                log_density = log_density + of_input.reshape(len(u), -1).sum(1)
                 if name in self._coupled:
                     scores[name] = _score_of(marginal, values[name], scores[name])
         for names, coupling in self._couplings:

@@ -58,7 +58,9 @@ class Ranks:
     def require_same(self, settings: object, numbers: list[float]) -> None:
         """The `numbers` may differ by rounding, since a GPU adds in no fixed order."""
         first, *others = self.gather((settings, numbers))
-        if not all(own == first[0] and _are_close(first[1], values) for own, values in others):
+        if not all(
+            theirs == first[0] and _are_close(first[1], values) for theirs, values in others
+        ):
             raise InputError(
                 "the ranks were given different problems, designs or seeds, so they cannot share "
                 "samples; give them the same, or pass distributed=False"

@@ -108,7 +108,9 @@ class UpstreamFinder(TorchFunctionMode):
             self._used[id(tensor)] = tensor
 
     def _has_seen_inputs(self, node: Any) -> bool:
-        return all(own in self._seen_nodes or _is_leaf(own) for own, _ in node.next_functions)
+        return all(
+            parent in self._seen_nodes or _is_leaf(parent) for parent, _ in node.next_functions
+        )
 
     def found(self, *outputs: Tensor) -> list[Tensor]:
         """Those that it saw used, if only in a comparison, and those that the outputs lead to."""
@@ -147,7 +149,7 @@ class UpstreamFinder(TorchFunctionMode):
         is_mistaken = len(alive) < count or has_hidden_input or bool(list(presumed_made))
         has_grown = not alive.keys() <= self._confirmed.keys()
         if is_mistaken or (has_grown and not may_grow):
-            self._census = _WeakTensors(own for own in _live_results() if own not in self._made)
+            self._census = _WeakTensors(live for live in _live_results() if live not in self._made)
             return False
         self._confirmed |= alive
         return True
@@ -178,8 +180,8 @@ class _WeakTensors:
 
 def _live_results() -> list[Tensor]:
     """Every tensor that is alive and has a graph. A graph leads to its leaves, but not to these."""
-    tensors = [own for own in gc.get_objects() if type(own) is Tensor]
-    return [own for own in tensors if not is_tracked(own) and own.grad_fn is not None]
+    tensors = [item for item in gc.get_objects() if type(item) is Tensor]
+    return [tensor for tensor in tensors if not is_tracked(tensor) and tensor.grad_fn is not None]
 
 
 def _edge(tensor: Tensor) -> Edge:

@@ -58,9 +58,9 @@ class Catalogue:
             raise InputError(f"the catalogue's columns need one length, not {sorted(shapes)}")
         self.names = names or [f"row {number}" for number in range(min(shapes)[0])]
         self._numbers: dict[str, int] = {}
-        for number, own in enumerate(self.names):
-            if self._numbers.setdefault(plain_name(own), number) != number:
-                raise InputError(f"the catalogue lists {own!r} twice; rename one")
+        for number, label in enumerate(self.names):
+            if self._numbers.setdefault(plain_name(label), number) != number:
+                raise InputError(f"the catalogue lists {label!r} twice; rename one")
 
     def __len__(self) -> int:
         return len(self.names)
@@ -68,7 +68,7 @@ class Catalogue:
     def _numbered(self, given: Any) -> Any:
         """With each name, in lists to any depth, as its row's number."""
         if isinstance(given, list | tuple | np.ndarray):
-            return [self._numbered(own) for own in given]
+            return [self._numbered(entry) for entry in given]
         if not isinstance(given, str):
             return given
         if plain_name(given) not in self._numbers:
@@ -126,8 +126,8 @@ def _of_dict(table: Mapping[str, Any], name: str | None) -> tuple[list[str] | No
     if name is not None and name not in table:
         raise InputError(f"the catalogue has no column {name!r}; {suggest(name, table)}")
     columns = {key: column for key, column in table.items() if key not in (name, *texts)}
-    return None if name is None else [str(own) for own in table[name]], columns
+    return None if name is None else [str(entry) for entry in table[name]], columns
 
 
 def _holds_text(column: Any) -> bool:
-    return not torch.is_tensor(column) and any(isinstance(own, str) for own in np.ravel(column))
+    return not torch.is_tensor(column) and any(isinstance(cell, str) for cell in np.ravel(column))

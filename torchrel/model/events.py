@@ -90,7 +90,7 @@ class Event:
         if self._depth_of(parts) > MOST_DEPTH and type(self) in (Series, Parallel):
             # A chain that a loop has built is one event.
             inner = (p._parts if type(p) is type(self) and p._parts else (p,) for p in parts)
-            self._parts = tuple(part for own in inner for part in own)
+            self._parts = tuple(part for group in inner for part in group)
         self._depth: int = self._depth_of(self._parts)
         if self._depth > MOST_DEPTH:
             raise InputError(

@@ -25,29 +25,29 @@ class Network:
         """For each entry, the root mean square of its layer's."""
         return torch.cat(
             [
-                own.detach().square().mean().sqrt().clamp(min=_LEAST_SIZE).expand(own.numel())
-                for own in self._free
+                part.detach().square().mean().sqrt().clamp(min=_LEAST_SIZE).expand(part.numel())
+                for part in self._free
             ]
         )
 
     def vector_of(self, module: nn.Module) -> Tensor:
         """Gradients in it flow on to the module's parameters."""
         free = _free(module)
-        if [own.shape for own in free] != [own.shape for own in self._free]:
+        if [part.shape for part in free] != [part.shape for part in self._free]:
             raise InputError(
                 "the module has other parameters than the one that Design was given; pass one of "
                 "the same layers"
             )
-        return torch.cat([own.double().reshape(-1) for own in free])
+        return torch.cat([part.double().reshape(-1) for part in free])
 
     def _parts(self, vector: Tensor) -> dict[int, Tensor]:
-        parts = vector.split([own.numel() for own in self._free])
-        return {id(own): v.reshape(own.shape) for own, v in zip(self._free, parts, strict=True)}
+        parts = vector.split([part.numel() for part in self._free])
+        return {id(part): v.reshape(part.shape) for part, v in zip(self._free, parts, strict=True)}
 
     def bound(self, vector: Tensor) -> nn.Module:
         """The module as a function of the vector. It computes on that device, in that precision."""
         tensors = [*self._module.parameters(), *self._module.buffers()]
-        memo = {id(own): _like(own, vector) for own in tensors} | self._parts(vector)
+        memo = {id(tensor): _like(tensor, vector) for tensor in tensors} | self._parts(vector)
         module = copy.deepcopy(self._module, memo)
         module.register_forward_pre_hook(lambda _, inputs: tuple(_like(x, vector) for x in inputs))
         return module
@@ -59,7 +59,7 @@ class Network:
 
 
 def _free(module: nn.Module) -> list[nn.Parameter]:
-    return [own for own in module.parameters() if own.requires_grad]
+    return [weight for weight in module.parameters() if weight.requires_grad]
 
 
 def _like(value: Any, vector: Tensor) -> Any:

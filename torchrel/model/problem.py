@@ -164,7 +164,7 @@ class Statement:
         self.capacity = self._capacities()
         """By mode. The key None stands for every mode."""
         self.chunk = None if problem.chunk is None else int(problem.chunk)
-        self.check_labels(None if None in self.capacity else [str(own) for own in self.capacity])
+        self.check_labels(None if None in self.capacity else [str(key) for key in self.capacity])
 
     def check_labels(self, modes: Collection[str] | None) -> None:
         """The units and the descriptions; their names too, once the `modes` are known."""

@@ -331,9 +331,9 @@ def moment_samples(instance: Instance) -> int:
 
 def require_usable_baseline(run: Run, found: Tally | Findings) -> None:
     for limit in run.goals.limits:
-        own = found.pf[limit.goal].item()
-        if limit.pf is None and not (found.resolved[limit.goal] and 0 < own < 1):
+        pf = found.pf[limit.goal].item()
+        if limit.pf is None and not (found.resolved[limit.goal] and 0 < pf < 1):
             raise InputError(
                 f"the safety-factor design has no usable probability for {limit.label} "
-                f"({own:.3g}), so nothing can be like it; give that target a pf="
+                f"({pf:.3g}), so nothing can be like it; give that target a pf="
             )

@@ -71,7 +71,9 @@ def packed(value: Any) -> Any:
     if isinstance(value, float) and not np.isfinite(value):
         return {"$": "float", "value": str(value)}
     if dataclasses.is_dataclass(value):
-        return {own.name: packed(getattr(value, own.name)) for own in dataclasses.fields(value)}
+        return {
+            member.name: packed(getattr(value, member.name)) for member in dataclasses.fields(value)
+        }
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
         items = {key: packed(item) for key, item in value.items()}
         return {"$": "dict", "value": items} if "$" in value else items

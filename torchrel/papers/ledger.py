@@ -142,8 +142,8 @@ class Ledger:
     ) -> None:
         """From `samples` of the paper's: allowed four standard errors of both, and rounding."""
         theirs = max(printed, 1 / samples) * abs(1 - printed) / samples
-        own = min(_float(ours.stderr), _OUR_ERROR * printed)
-        within = _ERRORS * math.sqrt(theirs + own**2) + rounding
+        our_error = min(_float(ours.stderr), _OUR_ERROR * printed)
+        within = _ERRORS * math.sqrt(theirs + our_error**2) + rounding
         self.add(quantity, printed, ours.pf, _ROUNDING, within, erratum)
 
 

@@ -69,8 +69,10 @@ def _topology(ledger: Ledger) -> None:
     ledger.table = "Figure 4"
     printed_volumes = {"deterministic": 40.9, "component": 60.4, "split": 62.7, "series": 58.2}
     for case, printed in (printed_volumes | {"parallel": 44.5, "mixed": 47.0}).items():
-        own = best[case]
-        ledger.not_comparable(f"volume %, {case}", printed, 100 * own.cost, _LOST, own.success)
+        optimum = best[case]
+        ledger.not_comparable(
+            f"volume %, {case}", printed, 100 * optimum.cost, _LOST, optimum.success
+        )
     costs = [best[case].cost for case in sorted(printed_volumes, key=printed_volumes.__getitem__)]
     ledger.add("the first four are in the paper's order (1 for yes)", 1, costs == sorted(costs))
     is_sound = best["component"].success and best["series"].success

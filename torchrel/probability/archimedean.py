@@ -165,8 +165,8 @@ class GumbelCopula(_Archimedean):
         c = [zero + 1]
         for order in range(k):
             c = [
-                (order - a * j) * own + a * lower
-                for j, (own, lower) in enumerate(zip([*c, zero], [zero, *c], strict=True))
+                (order - a * j) * same + a * lower
+                for j, (same, lower) in enumerate(zip([*c, zero], [zero, *c], strict=True))
             ]
         log_x = a * log_t
         terms = [c[j].clamp(min=1e-300).log() + j * log_x for j in range(1, k + 1)]
@@ -229,7 +229,7 @@ class FrankCopula(_Archimedean):
         eulerian = [1]
         for n in range(2, k):
             pairs = enumerate(zip([*eulerian, 0], [0, *eulerian], strict=True))
-            eulerian = [(j + 1) * own + (n - j) * lower for j, (own, lower) in pairs]
+            eulerian = [(j + 1) * same + (n - j) * lower for j, (same, lower) in pairs]
         log_w, log_rest = self._argument(log_t)
         terms = [math.log(a) + (j + 1) * log_w for j, a in enumerate(eulerian)]
         return torch.stack(terms).logsumexp(0) - k * log_rest - self.theta.log()

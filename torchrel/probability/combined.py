@@ -131,7 +131,7 @@ class Mixture(Marginal):
 
     def moments(self) -> tuple[Tensor, Tensor]:
         parts = zip(*(part.moments() for part in self._components), strict=True)
-        means, stds = (torch.stack(torch.broadcast_tensors(*own), -1) for own in parts)
+        means, stds = (torch.stack(torch.broadcast_tensors(*moment), -1) for moment in parts)
         mean = means @ self._weights
         return mean, ((stds**2 + (means - mean[..., None]) ** 2) @ self._weights).sqrt()
 

@@ -46,11 +46,11 @@ class Largest(Marginal):
         return self._base.is_continuous
 
     def _raised(self, tails: tuple[Tensor, Tensor], power: Tensor) -> tuple[Tensor, Tensor]:
-        own, other = tails[:: self._order]
-        is_sure = (own == -math.inf) | (other == -math.inf)
-        hazard = log_neg_log(own.masked_fill(is_sure, -1.0), other.masked_fill(is_sure, -1.0))
-        new_other, new_own = log_tails_of_hazard(hazard + power.log())
-        raised = (torch.where(is_sure, own, new_own), torch.where(is_sure, other, new_other))
+        tail, other = tails[:: self._order]
+        is_sure = (tail == -math.inf) | (other == -math.inf)
+        hazard = log_neg_log(tail.masked_fill(is_sure, -1.0), other.masked_fill(is_sure, -1.0))
+        new_other, new_tail = log_tails_of_hazard(hazard + power.log())
+        raised = (torch.where(is_sure, tail, new_tail), torch.where(is_sure, other, new_other))
         return raised[:: self._order]  # type: ignore[return-value]
 
     def tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,8 +59,8 @@ class Largest(Marginal):
     log_tails = tails
 
     def log_density(self, x: Tensor) -> Tensor:
-        own = self._base.tails(x)[:: self._order][0].clamp(min=-1 / TINY)
-        return self._n.log() + (self._n - 1) * own + self._base.log_pdf(x)
+        log_tail = self._base.tails(x)[:: self._order][0].clamp(min=-1 / TINY)
+        return self._n.log() + (self._n - 1) * log_tail + self._base.log_pdf(x)
 
     def inverse_tails(self, log_p: Tensor, log_q: Tensor) -> Tensor:
         return self._base.inverse_tails(*self._raised((log_p, log_q), 1 / self._n))

@@ -274,10 +274,10 @@ class Triangular(Family):
     def log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
         is_rising, inset, side = self._on_side(x)
         rise, fall, width = self._sides()
-        own = 2 * inset.log() - torch.log(side * width)
+        near = 2 * inset.log() - torch.log(side * width)
         beyond = torch.where(is_rising, fall, rise) + (x - self._mode).abs() * (1 + inset / side)
         other = torch.log(beyond / width)
-        return torch.where(is_rising, own, other), torch.where(is_rising, other, own)
+        return torch.where(is_rising, near, other), torch.where(is_rising, other, near)
 
     def inverse_tails(self, log_p: Tensor, log_q: Tensor) -> Tensor:
         rise, fall, width = self._sides()

@@ -31,13 +31,13 @@ class Family(Marginal):
     def __init_subclass__(cls) -> None:
         """Let `help` and editors show the names."""
         super().__init_subclass__()
-        _, *own = inspect.signature(cls.__init__).parameters.values()
+        _, *params = inspect.signature(cls.__init__).parameters.values()
         cls.__signature__ = None
-        if any(parameter.kind is parameter.VAR_KEYWORD for parameter in own):
+        if any(parameter.kind is parameter.VAR_KEYWORD for parameter in params):
             keyword = inspect.Parameter.KEYWORD_ONLY
             names = _MOMENTS + cls.parameters + _CHARACTERISTIC
             named = [inspect.Parameter(name, keyword, default=None) for name in names]
-            cls.__signature__ = inspect.Signature(named + [p for p in own if p.kind is keyword])
+            cls.__signature__ = inspect.Signature(named + [p for p in params if p.kind is keyword])
 
     def __init__(self, *unnamed: Any, **given: Any) -> None:
         family = type(self).__name__
@@ -56,8 +56,8 @@ class Family(Marginal):
         elif given.keys() & set(_CHARACTERISTIC):
             raise ArgumentError(f"{family} takes characteristic= with fractile=, and std= or cov=")
         else:
-            own = " with ".join(f"{name}=" for name in self.parameters)
-            other = f", or {own}" if own else ""
+            native = " with ".join(f"{name}=" for name in self.parameters)
+            other = f", or {native}" if native else ""
             raise ArgumentError(f"{family} takes mean= with one of std= and cov={other}")
 
     def _take_parameters(self, *args: Any, **kwargs: Any) -> None:

@@ -90,7 +90,7 @@ class RandomField:
 
     @property
     def correlation_text(self) -> str:
-        lengths = ", ".join(f"{own:g}" for own in self._length.reshape(-1).tolist())
+        lengths = ", ".join(f"{length:g}" for length in self._length.reshape(-1).tolist())
         return f"{self._kernel} kernel, length {lengths}"
 
     @property
@@ -151,7 +151,7 @@ def _checked_marginal(marginal: Any, shape: torch.Size) -> Marginal:
             "one that depends on the design, make the whole field a function of it"
         )
     pairs = zip(marginal.shape[::-1], shape[::-1], strict=False)
-    if len(marginal.shape) > len(shape) or any(own not in (1, size) for own, size in pairs):
+    if len(marginal.shape) > len(shape) or any(extent not in (1, size) for extent, size in pairs):
         raise InputError(
             f"the marginal has the shape {tuple(marginal.shape)} and the field {tuple(shape)}; "
             "give each parameter once, or for each point"

@@ -58,12 +58,14 @@ def what_was_not(result: Result, check: Analysis | None) -> Iterator[str]:
 def call_of(result: Result) -> str:
     """The Python that repeats it, given the same problem."""
     settings = result.settings
-    own = {k: v for k, v in settings.items() if k not in _ENVIRONMENT and v is not None}
-    own = {k: v for k, v in own.items() if v != _DEFAULTS.get(k) or isinstance(result, Analysis)}
+    given = {k: v for k, v in settings.items() if k not in _ENVIRONMENT and v is not None}
+    given = {
+        k: v for k, v in given.items() if v != _DEFAULTS.get(k) or isinstance(result, Analysis)
+    }
     arguments = ["problem", repr(settings.get("method", result.method)), f"seed={result.seed}"]
     if isinstance(result, Analysis) and result.design:
         arguments.append('design=tr.load("result.json").design')
-    arguments += [f"{name}={_code(value)}" for name, value in own.items()]
+    arguments += [f"{name}={_code(value)}" for name, value in given.items()]
     if settings.get("device", "cpu") != "cpu":
         arguments.append(f"device={settings['device']!r}")
     if settings.get("dtype") == "torch.float32":

@@ -195,7 +195,7 @@ class Evidence:
         if mesh.cells.shape[1] != 2:
             return mesh
         fields = dict(mesh.cell_data)
-        by_member = [own for own in self._risk().values() if own.shape == (len(mesh.cells),)]
+        by_member = [risk for risk in self._risk().values() if risk.shape == (len(mesh.cells),)]
         if by_member:
             fields.setdefault("risk", sum(by_member))
         solved = self._solved
@@ -212,7 +212,7 @@ class Evidence:
     def _viewed(self) -> Mesh:
         view = self.statement.view
         assert view is not None
-        risk = {name: own.to(self.stated.device) for name, own in self._risk().items()}
+        risk = {name: values.to(self.stated.device) for name, values in self._risk().items()}
         if not risk and view.takes("risk"):
             modes = self.instance.modes
             risk = modes.split(self.instance.study.tensor([math.nan] * len(modes)))

@@ -37,10 +37,10 @@ def _paired_bars(
 def plot_sensitivities(result: Sensitivities, ax: Axes | None = None) -> Axes:
     """The change in β if an input's mean, or its deviation, rose by one deviation."""
     ax = axes(ax)
-    labels = [label for label, own in result.inputs.items() if own.std][:_MOST_BARS]
+    labels = [label for label, row in result.inputs.items() if row.std][:_MOST_BARS]
     rows = [result[label] for label in labels]
     scaled = np.array([[o.to_mean, o.to_mean_stderr, o.to_std, o.to_std_stderr] for o in rows]).T
-    scaled *= [own.std for own in rows]
+    scaled *= [row.std for row in rows]
     _paired_bars(ax, labels, {"mean": (scaled[0], scaled[1]), "deviation": (scaled[2], scaled[3])})
     ax.axvline(0, color="black", lw=0.8)
     ax.set(xlabel="change in β for a rise of one deviation")
@@ -68,7 +68,7 @@ def plot_sobol(result: SobolIndices, mode: str | None = None, ax: Axes | None = 
 def plot_partial_factors(result: PartialFactors, ax: Axes | None = None) -> Axes:
     """Each factor, from 1."""
     ax = axes(ax)
-    labels = [k for k, own in result.factors.items() if np.isfinite(own.factor)][:_MOST_BARS]
+    labels = [k for k, row in result.factors.items() if np.isfinite(row.factor)][:_MOST_BARS]
     for is_load, colour, name in ((True, TARGET, "loads"), (False, AFTER, "resistances")):
         places = [n for n, label in enumerate(labels) if result[label].is_load == is_load]
         factors = [result[labels[place]].factor for place in places]

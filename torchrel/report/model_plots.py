@@ -51,17 +51,23 @@ def draw_densities(evidence: Evidence, ax: Axes, mode: str | None = None) -> Axe
     capacity = capacities.from_normal(
         instance.study.tensor(_SCORES).expand(len(instance.modes), -1)
     )
-    own = capacity[number].cpu().numpy()
+    limit = capacity[number].cpu().numpy()
     if capacities.smooth[number]:
         density = capacities.apply(lambda m, x: m.pdf(x) if m.is_continuous else x, capacity)
-        ax.plot(own, density[number].cpu(), color=TARGET, label="capacity")
+        ax.plot(limit, density[number].cpu(), color=TARGET, label="capacity")
     elif capacities.variable[number] >= 0:
         weights = np.exp(-(_SCORES**2) / 2)
         ax.hist(
-            own, 20, weights=weights, density=True, histtype="step", color=TARGET, label="capacity"
+            limit,
+            20,
+            weights=weights,
+            density=True,
+            histtype="step",
+            color=TARGET,
+            label="capacity",
         )
     else:
-        ax.axvline(own[0], color=TARGET, label="capacity" if separates else "failure at g ≤ 0")
+        ax.axvline(limit[0], color=TARGET, label="capacity" if separates else "failure at g ≤ 0")
     unit = evidence.problem.units.get(label) or evidence.problem.units.get(label.rpartition("[")[0])
     ax.set(xlabel=text(f"{label}, {unit}" if unit else label), ylabel="density", yticks=[])
     ax.set_ylim(bottom=0)
@@ -158,7 +164,7 @@ def plot_contours(problem: Problem, result: Optimum, ax: Axes | None = None) -> 
 def has_plane(evidence: Evidence) -> bool:
     """Whether the design is two numbers that may take any values."""
     sizes = [value.numel() for value in evidence.result.design.values()]
-    is_continuous = all(own.choices is None for own in evidence.problem.design.values())
+    is_continuous = all(variable.choices is None for variable in evidence.problem.design.values())
     return sizes in ([1, 1], [2]) and is_continuous
 
 

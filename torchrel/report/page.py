@@ -181,11 +181,11 @@ class _Page:
             figures.append(self._with_model(caption, model_plots.draw_factors))
         yield figures
         try:
-            point = min(self.evidence.design_points, key=lambda own: own.beta)
+            point = min(self.evidence.design_points, key=lambda p: p.beta)
             factors = factors_at(self.evidence.stated, point, {})
         except TorchrelError:
             return
-        kept = {k: own for k, own in factors.factors.items() if own.importance >= _LEAST_IMPORTANCE}
+        kept = {k: row for k, row in factors.factors.items() if row.importance >= _LEAST_IMPORTANCE}
         if kept:
             opening, table = dataclasses.replace(factors, factors=kept)._blocks()
             yield f"The partial safety factors that this design implies. {opening}"
@@ -196,7 +196,7 @@ class _Page:
         """`beta` is FORM's, of the governing mode."""
         if self.check is None:
             return
-        checked = min(own.beta.min().item() for own in self.check.modes.values())
+        checked = min(estimate.beta.min().item() for estimate in self.check.modes.values())
         if abs(beta - checked) > _FORM_MISLEADS:
             yield (
                 f"FORM gives β = {beta:.2f} for the governing mode, and the analysis "

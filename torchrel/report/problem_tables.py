@@ -40,7 +40,7 @@ def modes_table(evidence: Evidence) -> Table:
     statement = evidence.statement
     modes = evidence.analysis.modes if evidence.analysis else {}
     rows = []
-    for name in modes or [own or "every mode" for own in statement.capacity]:
+    for name in modes or [label or "every mode" for label in statement.capacity]:
         count = modes[name].pf.numel() if modes else 1
         stated, shared = statement.capacity.get(name) or statement.capacity[None]
         kind, *rest = _described(evidence, name, stated)
@@ -106,7 +106,7 @@ def assumptions(evidence: Evidence) -> Iterator[str]:
             yield f"The modes that vary in time are: {', '.join(statement.service.modes)}."
     if statement.has_factors:
         factors = {"responses": problem.safety_factor, "capacities": problem.knockdown}
-        listed = [f"the {name} by {_factors(own)}" for name, own in factors.items() if own]
+        listed = [f"the {name} by {_factors(factor)}" for name, factor in factors.items() if factor]
         yield (
             "The conventional, or safety-factor, design takes the mean inputs, and multiplies "
             f"{' and '.join(listed)}."
@@ -139,7 +139,7 @@ def design_table(result: Result, problem: Problem | None) -> Table:
         variable = problem.design[name] if problem else None
         bounds = (variable.low, variable.high) if variable else (None, None)
         columns = [*bounds, baseline.get(name), value]
-        flat = [None if own is None else own.detach().cpu().reshape(-1) for own in columns]
+        flat = [None if column is None else column.detach().cpu().reshape(-1) for column in columns]
         remarks = _on_bounds(*flat)
         if optimum and name in optimum.rows:
             flat[:2] = None, None
@@ -148,14 +148,15 @@ def design_table(result: Result, problem: Problem | None) -> Table:
         text = _description(problem, name) if problem else ""
         if value.numel() > _MOST_ENTRIES:
             bound = sum(map(bool, remarks))
-            cells = ["" if own is None else _range(own) for own in flat]
+            cells = ["" if column is None else _range(column) for column in flat]
             rows.append(
                 [f"{name} ({value.numel()} entries)", *cells, unit, f"{bound} on a bound", text]
             )
             continue
         for entry, label in enumerate(entry_labels(name, value.shape)):
             cells = [
-                "" if own is None or own[entry].isinf() else number(own[entry], 5) for own in flat
+                "" if column is None or column[entry].isinf() else number(column[entry], 5)
+                for column in flat
             ]
             rows.append([label, *cells, unit, remarks[entry], "" if entry else text])
     header = (

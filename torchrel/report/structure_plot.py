@@ -139,8 +139,12 @@ def _draw_layout(field: np.ndarray, first: np.ndarray, step: float, ax: Axes) ->
     pixel = np.ones((zoom, zoom))
     blur = _BLUR * zoom
     smooth, least, most = (
-        ndimage.gaussian_filter(np.kron(own, pixel), blur)
-        for own in (density, ndimage.minimum_filter(density, 3), ndimage.maximum_filter(density, 3))
+        ndimage.gaussian_filter(np.kron(layer, pixel), blur)
+        for layer in (
+            density,
+            ndimage.minimum_filter(density, 3),
+            ndimage.maximum_filter(density, 3),
+        )
     )
     # Each pixel takes the lightest or the darkest density near it, with a soft edge between.
     share = (smooth - least) / np.maximum(most - least, 1e-9)

@@ -86,8 +86,8 @@ class Loads:
         batch = np.broadcast_shapes(self.batch, other.batch)
         dofs, places = np.unique([*self.dofs, *other.dofs], return_inverse=True)
         total = self.values.new_zeros(len(dofs), *batch)
-        for loads, own in zip((self, other), np.split(places, [len(self.dofs)]), strict=True):
-            total = total.index_add(0, indices(own, total), loads.expanded(batch))
+        for loads, rows in zip((self, other), np.split(places, [len(self.dofs)]), strict=True):
+            total = total.index_add(0, indices(rows, total), loads.expanded(batch))
         return Loads(dofs.tolist(), total)
 
 

@@ -85,9 +85,9 @@ def braced_mast(storeys, width, height):
             [((s + 1, c), (s + 1, (c + 1) % 4)) for c in range(4)],
             [((s + 1, c), (s + 1, c + 2)) for c in range(2)],
         ]
-        for kind, own in enumerate(by_kind):
-            bars += own
-            kinds += [4 * s + kind] * len(own)
+        for kind, group in enumerate(by_kind):
+            bars += group
+            kinds += [4 * s + kind] * len(group)
     return Truss(nodes, bars, {(0, c): "xyz" for c in range(4)}), kinds
 
 

@@ -39,8 +39,8 @@ def test_vectors_and_sensitivities_follow_equations_15_to_24():
     assert c.tolist() == [1, 1, 0, 1, 1, 0, 0, 0]
     z, w = np.polynomial.hermite_e.hermegauss(80)
     s, w = np.stack(np.meshgrid(z, z)).reshape(2, -1), np.outer(w, w).ravel() / (2 * np.pi)
-    own = np.sqrt(1 - (LOADINGS**2).sum(1))[:, None]
-    score = (LOADINGS @ s - beta.detach().numpy()[:, None]) / own
+    scatter = np.sqrt(1 - (LOADINGS**2).sum(1))[:, None]
+    score = (LOADINGS @ s - beta.detach().numpy()[:, None]) / scatter
     P = stats.norm.cdf(score)  # equation 22
 
     def vector(replaced=None):
@@ -51,7 +51,7 @@ def test_vectors_and_sensitivities_follow_equations_15_to_24():
 
     np.testing.assert_allclose(system.probability_vector().detach(), vector() @ w, rtol=1e-8)
     assert system.pf.item() == pytest.approx(c @ vector() @ w, rel=1e-9)  # equations 15 and 16
-    slopes = -stats.norm.pdf(score) / own  # equation 23, with the sign that the paper lacks
+    slopes = -stats.norm.pdf(score) / scatter  # equation 23, with the sign that the paper lacks
     expected = np.array([c @ vector(i) * slopes[i] @ w for i in range(3)])  # equations 19 and 20
     np.testing.assert_allclose(torch.autograd.grad(system.pf, beta)[0], expected, rtol=1e-8)
     p = leaf(stats.norm.sf([1.5, 1.0, 2.0]))

@@ -21,9 +21,9 @@ def test_sensitivities_of_a_normal_margin(method):
     found = tr.sensitivities(PAIR, method)
     assert list(found.inputs)[:2] == ["capacity", "S"] and "dβ/dmean" in found._blocks()[1].header
     for name, sign, std in (("S", -1, 20), ("capacity", 1, 30)):
-        own = found[name]
-        assert abs(own.to_mean - sign / STD) < 4 * np.nan_to_num(own.to_mean_stderr, nan=1e-8)
-        assert abs(own.to_std + 100 * std / STD**3) < 4 * np.nan_to_num(own.to_std_stderr, nan=1e-8)
+        row = found[name]
+        assert abs(row.to_mean - sign / STD) < 4 * np.nan_to_num(row.to_mean_stderr, nan=1e-8)
+        assert abs(row.to_std + 100 * std / STD**3) < 4 * np.nan_to_num(row.to_std_stderr, nan=1e-8)
     assert len(tr.report.plot_sensitivities(found).patches) == 6
 
 
@@ -86,8 +86,8 @@ def test_partial_factors():
     assert found["capacity"].factor == pytest.approx((200 - 30 * stats.norm.ppf(0.95)) / value)
     assert list(found.factors) == ["capacity", "S"] and "resistance" in str(found)
     stated = PAIR.replace(random={"S": tr.Gumbel(characteristic=-90, fractile=0.02, std=9)})
-    own = tr.partial_factors(stated.replace(response=lambda S: -2 * S))["S"]
-    assert own.is_load and own.characteristic == pytest.approx(-90)
+    factor = tr.partial_factors(stated.replace(response=lambda S: -2 * S))["S"]
+    assert factor.is_load and factor.characteristic == pytest.approx(-90)
     assert len(tr.report.plot_partial_factors(found).patches) == 2
 
 

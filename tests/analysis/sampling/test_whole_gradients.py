@@ -173,7 +173,7 @@ MOVING = {
 @pytest.mark.parametrize("changes", [{}, MOVING], ids=["fixed", "moving"])
 def test_a_jump(method, changes):
     problem = stepped(**changes)
-    design = {name: leaf(own.start.item()) for name, own in problem.design.items()}
+    design = {name: leaf(spec.start.item()) for name, spec in problem.design.items()}
     found = tr.analyze(problem, method, design=design)
     for name, value in design.items():
         assert_slope(found, value, central(lambda x, k=name: stepped_pf(**{k: x}), value.item()))
@@ -268,7 +268,7 @@ MANY = MOVING | {
 )
 def test_a_term_that_cannot_be_found_is_refused(changes, call, words):
     problem = stepped(**changes)
-    design = {name: own.start.clone().requires_grad_() for name, own in problem.design.items()}
+    design = {name: spec.start.clone().requires_grad_() for name, spec in problem.design.items()}
     value = call(problem, design)
     with pytest.raises(tr.GradientError, match=words):
         value.sum().backward()

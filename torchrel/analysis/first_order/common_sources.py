@@ -109,15 +109,15 @@ def _least_squares(correlation: Array, start: Array) -> Array:
 
 
 def _softened(loadings: Array) -> Array:
-    least_own = _LEAST_OWN_OF_ONE if loadings.shape[1] == 1 else _LEAST_OWN
+    least_std = _LEAST_OWN_OF_ONE if loadings.shape[1] == 1 else _LEAST_OWN
     length = np.linalg.norm(loadings, axis=1, keepdims=True)
-    return np.asarray(loadings * np.minimum(1, math.sqrt(1 - least_own**2) / length.clip(1e-9)))
+    return np.asarray(loadings * np.minimum(1, math.sqrt(1 - least_std**2) / length.clip(1e-9)))
 
 
 def scores_given(beta: Tensor, loadings: Tensor, sources: Tensor) -> Tensor:
     """z [components, nodes] with Pᵢ(s) = Φ(z) (equation 22)."""
-    own = (1 - (loadings**2).sum(1, keepdim=True)).sqrt()
-    return (loadings @ sources.T - beta[:, None]) / own
+    residual_std = (1 - (loadings**2).sum(1, keepdim=True)).sqrt()
+    return (loadings @ sources.T - beta[:, None]) / residual_std
 
 
 @dataclass(frozen=True)
@@ -158,8 +158,8 @@ def _trapezoid(
     gives four digits. None if that takes too many nodes.
     """
     axes = torch.linalg.svd(loadings, full_matrices=False).Vh
-    own = (1 - (loadings**2).sum(1, keepdim=True)).sqrt()
-    steps = (_FIRST_STEP / ((loadings @ axes.T).abs() / own).amax(0).clamp(min=1)).tolist()
+    residual_std = (1 - (loadings**2).sum(1, keepdim=True)).sqrt()
+    steps = (_FIRST_STEP / ((loadings @ axes.T).abs() / residual_std).amax(0).clamp(min=1)).tolist()
     reach = _FIRST_REACH
     while True:
         halves = [2 * math.ceil(reach / step / 2) for step in steps]
@@ -218,8 +218,8 @@ def on_limit(beta: Tensor, loading: Tensor, centres: Mixture) -> tuple[Tensor, T
     origin = Mixture.spheres(torch.zeros_like(along[None]))
     mixture = Mixture.joined([(across, 0.5), (origin, 0.5)])
     w = mixture.sample(SobolStream(1 + len(along), (0,), beta.device).points(0, _LIMIT_NODES))
-    own = (1 - loading @ loading).sqrt()
-    nodes = beta * loading + w - (1 - own) * (w @ along)[:, None] * along
+    residual_std = (1 - loading @ loading).sqrt()
+    nodes = beta * loading + w - (1 - residual_std) * (w @ along)[:, None] * along
     return nodes, mixture.weights(w) / _LIMIT_NODES
 
 

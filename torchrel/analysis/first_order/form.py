@@ -200,10 +200,10 @@ def describe(instance: Instance, points: Points, beta: Array) -> tuple[DesignPoi
     """The points in the user's terms."""
     if not len(points):
         return ()
-    own = instance.inputs.dims
+    input_dims = instance.inputs.dims
     u = instance.study.tensor(points.u)
     with torch.no_grad():
-        x = instance.inputs.from_normal(u[:, :own])
+        x = instance.inputs.from_normal(u[:, :input_dims])
         columns = [x[name].reshape(len(u), -1) for name in instance.inputs.marginals]
         capacity = instance.capacities.from_normal(u[:, -1].expand(len(instance.modes), -1))
         columns.append(capacity.gather(0, torch.from_numpy(points.which).to(u.device)[None]).T)

@@ -57,7 +57,9 @@ class Linearized:
         if gate.is_union:
             p = normal_cdf(-self.beta.detach()[used]).tolist()
             used = [
-                plane for plane, own in zip(used, p, strict=True) if own >= self.negligible * max(p)
+                plane
+                for plane, p_plane in zip(used, p, strict=True)
+                if p_plane >= self.negligible * max(p)
             ]
             gate = at_least(1, used)
         numbers = {plane: number for number, plane in enumerate(used)}

@@ -21,7 +21,7 @@ def mirror_starts(instance: Instance, surfaces: Surfaces, known: Points) -> tupl
     """Points from which a search may find another design point, and their modes."""
     is_plain = np.r_[instance.inputs.is_plain, np.zeros(surfaces.dims - instance.inputs.dims, bool)]
     images = [_images(u, is_plain) for u in known.u]
-    origins = np.repeat(np.arange(len(known)), [len(own) for own in images])
+    origins = np.repeat(np.arange(len(known)), [len(mirrored) for mirrored in images])
     if not len(origins):
         return known.u[:0], known.which[:0]
     u = np.concatenate(images)

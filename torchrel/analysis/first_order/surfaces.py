@@ -125,10 +125,10 @@ def own_sides(instance: Instance, u: Tensor) -> tuple[Tensor, Tensor]:
 
 def in_joint_space(instance: Instance, vectors: Tensor, modes: Index) -> Tensor:
     """Vectors [..., n, own dims] of the modes' own spaces, with each capacity in its own column."""
-    own = instance.inputs.dims
+    input_dims = instance.inputs.dims
     capacities = instance.capacities
     if not capacities.dims:
         return vectors
     columns = np.array(capacities.variable)[modes, None] == np.arange(capacities.dims)
-    placed = vectors[..., own:] * torch.from_numpy(columns).to(vectors)
-    return torch.cat([vectors[..., :own], placed], -1)
+    placed = vectors[..., input_dims:] * torch.from_numpy(columns).to(vectors)
+    return torch.cat([vectors[..., :input_dims], placed], -1)

@@ -49,12 +49,12 @@ class PartialFactors(Printable):
         rows = [
             [
                 label,
-                "load" if own.is_load else "resistance",
-                f"{100 * own.fractile:.3g}%",
-                *(number(value, 4) for value in (own.characteristic, own.design_value, own.factor)),
-                f"{own.importance:.0%}",
+                "load" if row.is_load else "resistance",
+                f"{100 * row.fractile:.3g}%",
+                *(number(value, 4) for value in (row.characteristic, row.design_value, row.factor)),
+                f"{row.importance:.0%}",
             ]
-            for label, own in self.factors.items()
+            for label, row in self.factors.items()
         ]
         header = ("variable", "acts as", "fractile", "characteristic", "design value", "factor")
         opening = f"At the design point of {self.mode}, with β = {self.beta:.4g} by FORM:"
@@ -82,11 +82,11 @@ def partial_factors(
         instance = Study(problem, device=device, distributed=False).at(design)
         points = found.design_points
         if mode is not None:
-            labels = {instance.modes.labels[own] for own in instance.modes.numbers(mode)}
+            labels = {instance.modes.labels[k] for k in instance.modes.numbers(mode)}
             points = tuple(point for point in points if point.mode in labels)
         if not points:
             raise InputError(f"the mode {mode!r} has no design point; choose another")
-        return factors_at(instance, min(points, key=lambda own: own.beta), fractiles or {})
+        return factors_at(instance, min(points, key=lambda p: p.beta), fractiles or {})
 
 
 def factors_at(
@@ -101,7 +101,7 @@ def _factors(
     instance: Instance, point: DesignPoint, fractiles: Mapping[str, float]
 ) -> dict[str, PartialFactor]:
     inputs = instance.inputs
-    plain = {name: own for name, own in inputs.marginals.items() if name not in inputs.fields}
+    plain = {name: law for name, law in inputs.marginals.items() if name not in inputs.fields}
     for name, fractile in fractiles.items():
         if name not in (*plain, "capacity"):
             raise InputError(f"fractiles names {name!r}; {suggest(name, [*plain, 'capacity'])}")
@@ -122,7 +122,7 @@ def _factors(
         for name, label, marginal, entry in variables
     }
     # A variable with no part of its own may still be carried along by a copula.
-    kept = [k for k, own in factors.items() if own.importance > _NO_PART or inputs.is_coupled]
+    kept = [k for k, factor in factors.items() if factor.importance > _NO_PART or inputs.is_coupled]
     return {label: factors[label] for label in sorted(kept, key=lambda k: -factors[k].importance)}
 
 

@@ -53,11 +53,11 @@ class Sensitivities(Printable):
         rows = [
             [
                 label,
-                *(number(value, 4) for value in (own.mean, own.std, own.to_mean, own.to_std)),
-                *(number(own.std * value, 3) for value in (own.to_mean, own.to_std)),
-                number(own.std * max(own.to_mean_stderr, own.to_std_stderr), 1),
+                *(number(value, 4) for value in (row.mean, row.std, row.to_mean, row.to_std)),
+                *(number(row.std * value, 3) for value in (row.to_mean, row.to_std)),
+                number(row.std * max(row.to_mean_stderr, row.to_std_stderr), 1),
             ]
-            for label, own in self.inputs.items()
+            for label, row in self.inputs.items()
         ]
         slopes = ("dβ/dmean", "dβ/dstd", "σ dβ/dmean", "σ dβ/dstd", "their stderr")
         return [
@@ -110,7 +110,7 @@ def sensitivities(
         central = slopes(pf)
         errors = torch.full_like(central, torch.nan)
         if found.replicates is not None:
-            each = torch.stack([slopes(own) for own in found.replicates[goal]])
+            each = torch.stack([slopes(replicate) for replicate in found.replicates[goal]])
             # Each replicate has its own β too, and so its own density to divide by.
             off = (found.replicates[goal] - pf).detach() / normal_log_pdf(beta).exp()
             each = each - beta * off[:, None] * central

@@ -41,10 +41,10 @@ class SobolIndices(Printable):
     def _blocks(self) -> list[str | Table]:
         parts = torch.stack([self.first, self.first_stderr, self.total, self.total_stderr], -1)
         rows = [
-            [mode, self.inputs[place], *(f"{value:.3f}" for value in own[place])]
-            for mode, own in zip(self.modes, parts, strict=True)
-            for place in own[:, 2].argsort(descending=True).tolist()
-            if own[place, 2] >= _LEAST_SHOWN
+            [mode, self.inputs[place], *(f"{value:.3f}" for value in indices[place])]
+            for mode, indices in zip(self.modes, parts, strict=True)
+            for place in indices[:, 2].argsort(descending=True).tolist()
+            if indices[place, 2] >= _LEAST_SHOWN
         ]
         return [Table(("response", "input", "first", "stderr", "total", "stderr"), rows)]
 

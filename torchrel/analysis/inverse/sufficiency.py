@@ -239,7 +239,7 @@ def _by_form(instance: Instance, goals: Goals, goal: int, pf: float) -> Tensor:
     """Inverse FORM on S for a mode; for an event, the factor at which FORM with MSR gives `pf`."""
     require_smooth(instance, "form")
     modes = list(goals.gate(goal).modes())
-    own = instance.inputs.dims
+    input_dims = instance.inputs.dims
     if len(modes) > 1:
 
         def probability(factor: Tensor) -> Tensor:
@@ -251,7 +251,7 @@ def _by_form(instance: Instance, goals: Goals, goal: int, pf: float) -> Tensor:
         )
 
     def ratio(u: Tensor, which: Index) -> Tensor:
-        response = instance.respond(instance.inputs.from_normal(u[:, :own]), len(u))
+        response = instance.respond(instance.inputs.from_normal(u[:, :input_dims]), len(u))
         capacity = instance.capacities.from_normal(u[:, -1].expand(len(response), -1))
         return safety_factors(instance, response, capacity)[modes[0]]
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrel.analysis.sampling.exploring.scout import Descent
+from torchrel.analysis.sampling.exploring.scout import SubsetEstimate
 from torchrel.analysis.sampling.integrand import Draw, Integrand
 
 _LEAST_SHARE = 0.02  # a descent has too few independent points to show less than this
@@ -32,7 +32,7 @@ class Audit:
     """What a sample at each typical failure would add to the sum."""
 
     @staticmethod
-    def of(integrand: Integrand, goal: int, descent: Descent) -> "Audit":
+    def of(integrand: Integrand, goal: int, descent: SubsetEstimate) -> "Audit":
         proposal = integrand.plan.proposal
         u = descent.failures[:, : integrand.dims]
         if proposal is None or not len(u):

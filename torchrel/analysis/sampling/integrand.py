@@ -181,9 +181,9 @@ class Integrand(Kernel):
     def __call__(self, chunk: Chunk, replicate: int | None = None) -> ChunkSums:
         draw = self.draw(chunk)
         if replicate is not None:
-            own = slice(replicate, None, REPLICATES)
-            weights = None if draw.weights is None else draw.weights[own]
-            values, _ = self.values(Draw(draw.points[own], weights))
+            rows = slice(replicate, None, REPLICATES)
+            weights = None if draw.weights is None else draw.weights[rows]
+            values, _ = self.values(Draw(draw.points[rows], weights))
             return ChunkSums(values.sum(1, keepdim=True).expand(-1, REPLICATES), [])
         return self.sums_of(draw)
 
@@ -288,8 +288,8 @@ class Integrand(Kernel):
         if self.plan.conditional:
             values = self._given_responses(response, weights)
         elif torch.is_grad_enabled() and capacities.needs_score:
-            capacity, own = capacities.with_score(capacities.by_mode(of_capacities.normal))
-            score = own if score is None else score + own
+            capacity, of_capacity = capacities.with_score(capacities.by_mode(of_capacities.normal))
+            score = of_capacity if score is None else score + of_capacity
             values = self._indicators(capacity - response, weights)
         else:
             to_value = capacities.from_uniform if weights is None else capacities.from_normal

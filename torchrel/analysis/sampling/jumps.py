@@ -112,7 +112,7 @@ class _Segments:
         values = inputs.from_normal(both)
         first = {name: value[: len(u)] for name, value in values.items()}
         last = {name: value[len(u) :] for name, value in values.items()}
-        stepped = [name for name, own in inputs.marginals.items() if not own.is_continuous]
+        stepped = [name for name, law in inputs.marginals.items() if not law.is_continuous]
         beside = inputs.from_normal(both * (1 + _SMALLEST)) if stepped else {}
         for name in stepped:
             at_first, at_last = (beside[name] == values[name]).split(len(u))
@@ -188,7 +188,9 @@ def _narrow_modes(instance: Instance, scatter: Tensor) -> tuple[int, ...]:
         return ()
     low, high = capacities.from_normal(scatter.new_tensor([-0.5, 0.5]).expand(len(scatter), 2)).T
     is_narrow = (high - low < _NARROW * scatter).tolist()
-    return tuple(mode for mode, own in enumerate(capacities.smooth) if own and is_narrow[mode])
+    return tuple(
+        mode for mode, smooth in enumerate(capacities.smooth) if smooth and is_narrow[mode]
+    )
 
 
 def _counted_margins(instance: Instance, starts: Tensor, responses: Tensor) -> Tensor:

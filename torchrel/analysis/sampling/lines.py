@@ -23,7 +23,7 @@ from torchrel.analysis.goals import Goals
 from torchrel.analysis.sampling.audit import Audit
 from torchrel.analysis.sampling.exploring.levels import Walker, descend, spread_of
 from torchrel.analysis.sampling.exploring.regions import events_to_explore
-from torchrel.analysis.sampling.exploring.scout import CHAIN, Descent
+from torchrel.analysis.sampling.exploring.scout import CHAIN, SubsetEstimate
 from torchrel.analysis.sampling.integrand import Draw, Integrand, Plan
 from torchrel.analysis.sampling.sampler import Request, Sampler
 from torchrel.analysis.sampling.simulation import Simulation
@@ -94,7 +94,7 @@ class LineSampling(Sampler):
 
         for attempt in range(_AUDITS):
             plan = Plan(conditional=False, points="sobol", key=(*request.key, attempt))
-            integrand = _Lines(instance, goals, plan, _Planes.of(instance, goals, points))
+            integrand = _Lines(instance, goals, plan, _TangentPlanes.of(instance, goals, points))
             simulation = Simulation(integrand, self.name)
             simulation.is_repeatable = False
             simulation.diagnostics["directions"] = len(points)
@@ -147,7 +147,7 @@ def _near_failures(instance: Instance, surfaces: Surfaces, strays: Tensor) -> Po
 
 
 @dataclass(frozen=True)
-class _Planes:
+class _TangentPlanes:
     """The design points' tangent planes in the joint space, with their shares of the lines."""
 
     modes: Tensor
@@ -157,17 +157,17 @@ class _Planes:
     shares: Tensor
 
     @staticmethod
-    def of(instance: Instance, goals: Goals, points: Points) -> "_Planes":
+    def of(instance: Instance, goals: Goals, points: Points) -> "_TangentPlanes":
         tensor = instance.study.tensor
         modes = torch.from_numpy(points.which).to(instance.device)
         beta = tensor(points.beta)
         shares = torch.full_like(beta, _LEAST_SHARE / len(beta))
         for goal, target in goals.of_interest.items():
             is_member = tensor(np.isin(points.which, list(goals.gate(goal).modes())))
-            own = normal_cdf(-beta) * is_member
-            shares += own / max(own.sum().item(), target, TINY)
+            p_planes = normal_cdf(-beta) * is_member
+            shares += p_planes / max(p_planes.sum().item(), target, TINY)
         alpha = in_joint_space(instance, tensor(points.alpha), points.which)
-        return _Planes(modes, alpha, beta, tensor(points.slope), shares / shares.sum())
+        return _TangentPlanes(modes, alpha, beta, tensor(points.slope), shares / shares.sum())
 
     def owns(self, planes: Tensor, u: Tensor) -> Tensor:
         """Whether each point lies farther beyond its plane than beyond any other of that mode."""
@@ -180,7 +180,9 @@ class _Lines(Integrand):
     runs_a_sample = _RUNS_A_LINE
     follows_jumps = False
 
-    def __init__(self, instance: Instance, goals: Goals, plan: Plan, planes: _Planes) -> None:
+    def __init__(
+        self, instance: Instance, goals: Goals, plan: Plan, planes: _TangentPlanes
+    ) -> None:
         super().__init__(instance, goals, plan)
         self.planes = planes
         # Two more coordinates pick the plane, and the point beyond c.
@@ -198,45 +200,45 @@ class _Lines(Integrand):
 
     def _lines(self, draw: Draw) -> tuple[Tensor, Tensor]:
         """Each line's plane, and its point that is nearest to the origin."""
-        own = torch.bucketize(draw.points[:, 0].contiguous(), self.planes.shares.cumsum(0)[:-1])
-        alpha = self.planes.alpha[own]
+        plane = torch.bucketize(draw.points[:, 0].contiguous(), self.planes.shares.cumsum(0)[:-1])
+        alpha = self.planes.alpha[plane]
         z = normal_from_uniform(draw.points[:, 2:])
-        return own, z - (z * alpha).sum(1, keepdim=True) * alpha
+        return plane, z - (z * alpha).sum(1, keepdim=True) * alpha
 
     def failures(self, count: int) -> Iterator[tuple[Tensor, Tensor]]:
         """Points a deviation beyond the planes, which take no runs."""
-        own, base = self._lines(self.draw((0, count)))
+        plane, base = self._lines(self.draw((0, count)))
         yield (
-            base + (self.planes.beta[own, None] + 1) * self.planes.alpha[own],
+            base + (self.planes.beta[plane, None] + 1) * self.planes.alpha[plane],
             base.new_ones(count),
         )
 
     def _values(self, draw: Draw) -> tuple[Tensor, Tensor]:
         planes = self.planes
         goals = self.goals
-        own, base = self._lines(draw)
-        alpha = planes.alpha[own]
-        is_mode = torch.arange(goals.sum, device=base.device)[:, None] == planes.modes[own]
+        plane, base = self._lines(draw)
+        alpha = planes.alpha[plane]
+        is_mode = torch.arange(goals.sum, device=base.device)[:, None] == planes.modes[plane]
         with torch.no_grad():
-            c = self._crossings(own, base)
+            c = self._crossings(plane, base)
             tail = normal_cdf(-c)
             beyond = base + beta_of((tail * draw.points[:, 1]).clamp(min=TINY))[:, None] * alpha
             margins = self._fixed.margins(beyond)
             failed = goals.from_margins(margins)
-            hits = failed[: goals.sum] * is_mode * planes.owns(own, beyond)
+            hits = failed[: goals.sum] * is_mode * planes.owns(plane, beyond)
             # Each failing mode's lines reach that point, so they share an event's failure there.
             sharers = failed[planes.modes.unique()].sum(0).clamp(min=1)
             values = tail * goals.joined(hits, failed[goals.system :] * hits.sum(0) / sharers)
         if torch.is_grad_enabled() and self._may_need_gradient:
-            values = values + self._movement(own, base, c, is_mode)
-        return values / planes.shares[own], margins.new_zeros(1, len(base))
+            values = values + self._movement(plane, base, c, is_mode)
+        return values / planes.shares[plane], margins.new_zeros(1, len(base))
 
-    def _crossings(self, own: Tensor, base: Tensor) -> Tensor:
+    def _crossings(self, plane: Tensor, base: Tensor) -> Tensor:
         """By the secant method, within a bracket once there is one."""
         planes = self.planes
-        beta = planes.beta[own]
+        beta = planes.beta[plane]
         c = beta.clone()
-        slope = planes.slope[own]
+        slope = planes.slope[plane]
         safe = torch.full_like(c, -math.inf)
         failing = torch.full_like(c, math.inf)
         last_c = torch.full_like(c, math.nan)
@@ -244,8 +246,8 @@ class _Lines(Integrand):
         going = torch.arange(len(c), device=c.device)
         for _ in range(_ROOT_STEPS):
             at = c[going]
-            u = base[going] + at[:, None] * planes.alpha[own[going]]
-            g = self._fixed.margins_or_failure(u).gather(0, planes.modes[own[going]][None])[0]
+            u = base[going] + at[:, None] * planes.alpha[plane[going]]
+            g = self._fixed.margins_or_failure(u).gather(0, planes.modes[plane[going]][None])[0]
             secant = (last_g[going] - g) / (at - last_c[going])
             slope[going] = torch.where((secant > 0) & secant.isfinite(), secant, slope[going])
             low = safe[going] = torch.where(g > 0, at, safe[going])
@@ -264,10 +266,10 @@ class _Lines(Integrand):
                 break
         return c
 
-    def _movement(self, own: Tensor, base: Tensor, c: Tensor, is_mode: Tensor) -> Tensor:
+    def _movement(self, plane: Tensor, base: Tensor, c: Tensor, is_mode: Tensor) -> Tensor:
         """Zeros with the gradient -φ(c) dc, for the goals that the mode's failure decides."""
         along = c.clamp(-HORIZON, HORIZON).requires_grad_()  # where φ(c) is 0 in any case
-        u = base + along[:, None] * self.planes.alpha[own]
+        u = base + along[:, None] * self.planes.alpha[plane]
         margins = self.instance.margins(u)
         g = torch.where(is_mode, margins, 0.0).sum(0)
         if not any(leaf is not along for leaf in leaves_of(g)):
@@ -275,9 +277,9 @@ class _Lines(Integrand):
             return c.new_zeros(())
         (slope,) = torch.autograd.grad(g.sum(), along, retain_graph=True)
         with torch.no_grad():
-            is_crossing = (slope < 0) & ((c - self.planes.beta[own]).abs() < _FARTHEST)
+            is_crossing = (slope < 0) & ((c - self.planes.beta[plane]).abs() < _FARTHEST)
             rate = torch.where(
-                is_crossing & self.planes.owns(own, u), normal_log_pdf(c).exp() / slope, 0.0
+                is_crossing & self.planes.owns(plane, u), normal_log_pdf(c).exp() / slope, 0.0
             )
         return self._shares(margins.detach(), is_mode) * rate * (g - g.detach())
 
@@ -300,7 +302,7 @@ class _Lines(Integrand):
         return self.goals.joined(is_mode.double(), torch.stack(events))
 
 
-def _audit(simulation: Simulation, planes: _Planes, instance: Instance, key: Key) -> Tensor:
+def _audit(simulation: Simulation, planes: _TangentPlanes, instance: Instance, key: Key) -> Tensor:
     """Test the lines against typical failures. Returns those that no plane accounts for."""
     pf = simulation.tally.pf.tolist()
     strays = []
@@ -318,7 +320,7 @@ def _audit(simulation: Simulation, planes: _Planes, instance: Instance, key: Key
     return torch.cat(strays)
 
 
-def _descent(instance: Instance, gate: Gate, rarest: float, key: Key) -> Descent:
+def _descent(instance: Instance, gate: Gate, rarest: float, key: Key) -> SubsetEstimate:
     u = instance.normal_points(_LEVEL, key)
     margins = instance.margins_or_failure(u)
     random = generator((*key, Part.CHAINS), instance.device)
@@ -327,4 +329,4 @@ def _descent(instance: Instance, gate: Gate, rarest: float, key: Key) -> Descent
     failed = [walker.score(level.margins) <= 0 for level in levels]
     parts = zip(levels, failed, strict=True)
     probability = sum(float((level.weights * hit).sum()) for level, hit in parts)
-    return Descent(probability, levels[-1].u[failed[-1]])
+    return SubsetEstimate(probability, levels[-1].u[failed[-1]])

@@ -84,8 +84,8 @@ class _ByRank(Integrand):
     def __call__(self, chunk: Chunk, replicate: int | None = None) -> ChunkSums:
         response = self.instance.respond(self.inputs(self.draw(chunk)), chunk[1]).detach()
         ranks = [
-            torch.searchsorted(table.detach(), own, right=True)
-            for table, own in zip(self.tables, response, strict=True)
+            torch.searchsorted(table.detach(), of_mode, right=True)
+            for table, of_mode in zip(self.tables, response, strict=True)
         ]
         shares = [
             rank.double() / len(table) for rank, table in zip(ranks, self.tables, strict=True)

@@ -12,7 +12,7 @@ from torchrel.analysis.estimator import LEAST_SAMPLES, Findings
 from torchrel.analysis.goals import Goals
 from torchrel.analysis.sampling.audit import Audit
 from torchrel.analysis.sampling.exploring.levels import RAREST
-from torchrel.analysis.sampling.exploring.scout import Descent
+from torchrel.analysis.sampling.exploring.scout import SubsetEstimate
 from torchrel.analysis.sampling.integrand import REMOTE, Integrand, Plan
 from torchrel.analysis.sampling.missing_terms import completed
 from torchrel.analysis.sampling.tally import ENOUGH, Tally
@@ -194,7 +194,7 @@ class Simulation:
         """How many times `rel_error` the worst goal of interest has."""
         return self.tally.shortfall(self.goals, rel_error)[0]
 
-    def audit_with(self, descents: Mapping[int, Descent]) -> None:
+    def audit_with(self, descents: Mapping[int, SubsetEstimate]) -> None:
         self.audits = {
             goal: Audit.of(self.integrand, goal, descent) for goal, descent in descents.items()
         }

@@ -55,9 +55,11 @@ class SmoothedStep:
         scaled = self._scaled(None, margins, weights, chunks)
         events = []
         for number, boundary in enumerate(self._events):
-            own, rises = boundary(scaled, p, self._tie)
-            own = self._scaled(number, own.reshape(1, -1), (rises.abs() * weights).ravel(), chunks)
-            events += [own.reshape(rises.shape), rises]
+            margin, rises = boundary(scaled, p, self._tie)
+            margin = self._scaled(
+                number, margin.reshape(1, -1), (rises.abs() * weights).ravel(), chunks
+            )
+            events += [margin.reshape(rises.shape), rises]
         rows = sent(torch.tensor(self._counted, device="cpu"), margins.device)
         stepped: Tensor = _Slopes.apply(values, rows, scaled, *events)
         return stepped
@@ -193,6 +195,8 @@ class _Slopes(torch.autograd.Function):
         if not may_inspect(grad) or grad[:first_event].any():
             of_modes = _kernel(margins).mul_(grad[rows] + grad[first_event - 1]).neg_()
         of_events: list[Tensor | None] = []
-        for own, rises, of_goal in zip(events[::2], events[1::2], grad[first_event:], strict=True):
-            of_events += [-of_goal * rises * _kernel(own), None]
+        for margin, rises, of_goal in zip(
+            events[::2], events[1::2], grad[first_event:], strict=True
+        ):
+            of_events += [-of_goal * rises * _kernel(margin), None]
         return grad, None, of_modes, *of_events

@@ -224,7 +224,7 @@ class _Pull(torch.autograd.Function):
         rows = []
         for row in range(info.batch_size):
             pairs = zip(arguments, in_dims, strict=True)
-            own = [part if dim is None else part.select(dim, row) for part, dim in pairs]
-            rows.append(_Pull.apply(*own))
+            of_row = [part if dim is None else part.select(dim, row) for part, dim in pairs]
+            rows.append(_Pull.apply(*of_row))
         grads = tuple(torch.stack(column) for column in zip(*rows, strict=True))
         return grads, (0,) * len(grads)

@@ -19,7 +19,7 @@ _ORIGINAL = "torchrel_original"
 
 def active_transforms() -> list[str]:
     """Those of `torch.func` that this call is inside, such as "Grad" and "Vmap"."""
-    return [own.key().name for own in torch._C._functorch.get_interpreter_stack() or ()]
+    return [level.key().name for level in torch._C._functorch.get_interpreter_stack() or ()]
 
 
 def is_tracked(tensor: Tensor) -> bool:

@@ -125,40 +125,42 @@ class TorchDriver(Driver):
         self, program: Program, start: Point, scales: Array, box: Box, state: DriverState
     ) -> tuple[Point, bool]:
         weights = np.zeros(len(scales) - 1) if state.multipliers is None else state.multipliers
-        own = state.remembered("lagrangian", _Lagrangian(start.z, weights, self.lr))
+        memory = state.remembered("lagrangian", _Lagrangian(start.z, weights, self.lr))
         point = start
         precision = self.precision_for(program)
         is_settled = False
-        while own.round < _ROUNDS and state.iterations < self.max_iterations and not is_settled:
+        while memory.round < _ROUNDS and state.iterations < self.max_iterations and not is_settled:
             before = point
-            weights = own.weights * scales[1:] / scales[0]
-            loss = _Loss(program, start.values[0], scales, box, weights, own.rho)
-            point, own.lr, is_flat = self._descend(loss, own.z, own.lr)
+            weights = memory.weights * scales[1:] / scales[0]
+            loss = _Loss(program, start.values[0], scales, box, weights, memory.rho)
+            point, memory.lr, is_flat = self._descend(loss, memory.z, memory.lr)
             multipliers = loss.multipliers(point)
-            gap = float(np.abs(multipliers - weights).max(initial=0.0)) / own.rho
+            gap = float(np.abs(multipliers - weights).max(initial=0.0)) / memory.rho
             is_still = abs(point.values[0] - before.values[0]) < 3 * precision * scales[0]
             is_settled = is_flat and is_still and gap < 3 * precision
-            is_stalled = violation(point.values, scales) > _STALLED * own.gap > _BROKEN
-            is_hopeless = is_stalled and own.rho > _HOPELESS_PENALTY
+            is_stalled = violation(point.values, scales) > _STALLED * memory.gap > _BROKEN
+            is_hopeless = is_stalled and memory.rho > _HOPELESS_PENALTY
 
-            if gap > max(own.gap / 2, 30 * precision) and own.rho < _MOST_PENALTY:
-                own.rho *= _PENALTY_GROWTH
-            own.z = point.z
-            own.weights = multipliers * scales[0] / scales[1:]
-            own.gap = gap
-            own.round += 1
+            if gap > max(memory.gap / 2, 30 * precision) and memory.rho < _MOST_PENALTY:
+                memory.rho *= _PENALTY_GROWTH
+            memory.z = point.z
+            memory.weights = multipliers * scales[0] / scales[1:]
+            memory.gap = gap
+            memory.round += 1
             if is_still and (better := _linear_step(program, point, scales, box, 10 * precision)):
-                own.z, own.weights = better
-                own.lr = self.lr
-                own.rho = _FIRST_PENALTY
-                own.gap = np.inf
+                memory.z, memory.weights = better
+                memory.lr = self.lr
+                memory.rho = _FIRST_PENALTY
+                memory.gap = np.inf
                 is_settled = False
             state.iterations += loss.calls
             program.on_iterate(point)
             if is_hopeless or (is_flat and program.is_fenced(point.z, box)):
                 break
         state.forget("lagrangian")
-        state.multipliers = own.weights if violation(point.values, scales) < _FAR_OUTSIDE else None
+        state.multipliers = (
+            memory.weights if violation(point.values, scales) < _FAR_OUTSIDE else None
+        )
         return point, is_settled
 
     def _descend(self, loss: "_Loss", z: Array, lr: float) -> tuple[Point, float, bool]:

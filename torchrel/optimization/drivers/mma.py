@@ -123,95 +123,103 @@ class MMA(Driver):
             weights=np.ones(len(scales) - 1),
             scales=scales.copy(),
         )
-        own = state.remembered(self.name, fresh)
-        scales = own.scales
+        memory = state.remembered(self.name, fresh)
+        scales = memory.scales
         if program.drifting is not None:
-            point = self._follow(program, start, own, box, state)
+            point = self._follow(program, start, memory, box, state)
             state.forget(self.name)
-            return point, own.settled
+            return point, memory.settled
         point = start
         precision = self.precision_for(program)
         most = self.max_iterations if program.final else self.stage_iterations
-        while state.iterations < most and not own.settled:
-            own.renew_scales(point)
-            step, own.weights = _subproblem(point, scales, own.reach, self.move, box, own.weights)
+        while state.iterations < most and not memory.settled:
+            memory.renew_scales(point)
+            step, memory.weights = _subproblem(
+                point, scales, memory.reach, self.move, box, memory.weights
+            )
             allowed = violation(point.values, scales) + _SETBACK
             for _ in range(_HALVINGS):
                 trial = program(point.z + step)
                 if trial.defined and violation(trial.values, scales) < allowed:
                     break
                 step = step / 2
-                own.reach = own.reach * _NARROW
+                memory.reach = memory.reach * _NARROW
             else:
                 break
-            own.take(step)
-            own.costs = [*own.costs[-_WINDOW:], float(trial.values[0])]
+            memory.take(step)
+            memory.costs = [*memory.costs[-_WINDOW:], float(trial.values[0])]
             point = trial
             state.z = trial.z
             state.iterations += 1
 
             # A compliance, and its slopes, can fall a hundredfold from the start.
             steady = _WINDOW * precision * min(scales[0], scales_at(point)[0])
-            is_steady = len(own.costs) > _WINDOW and np.ptp(own.costs) < steady
-            is_stuck = (own.weights >= _PRICE).any() and np.abs(step).max() < _NO_STEP
+            is_steady = len(memory.costs) > _WINDOW and np.ptp(memory.costs) < steady
+            is_stuck = (memory.weights >= _PRICE).any() and np.abs(step).max() < _NO_STEP
             is_feasible = violation(point.values, scales) < precision
-            own.settled = bool(is_steady and (is_feasible or is_stuck))
+            memory.settled = bool(is_steady and (is_feasible or is_stuck))
             program.on_iterate(point)
         state.forget(self.name)
-        return point, own.settled
+        return point, memory.settled
 
     def _follow(
-        self, program: Program, point: Point, own: _Asymptotes, box: Box, state: DriverState
+        self, program: Program, point: Point, memory: _Asymptotes, box: Box, state: DriverState
     ) -> Point:
         """Under constraints that drift, no line search can be trusted, and no step ends on them.
 
         So the move limit follows how well the Lagrangian is predicted. Once that has stopped
         falling, ever shorter steps land the design on its constraints.
         """
-        if not own.move:
-            own.is_landing = program.is_near
-            own.move = _NEAR_MOVE if program.is_near else self.move / 2
+        if not memory.move:
+            memory.is_landing = program.is_near
+            memory.move = _NEAR_MOVE if program.is_near else self.move / 2
         precision = self.precision_for(program)
         most = self.max_iterations if program.final else self.stage_iterations
-        while state.iterations < most and not own.settled:
-            scales = np.r_[own.scales[0], scales_at(point)[1:]]
-            step, own.weights = _subproblem(point, scales, own.reach, own.move, box, own.weights)
+        while state.iterations < most and not memory.settled:
+            scales = np.r_[memory.scales[0], scales_at(point)[1:]]
+            step, memory.weights = _subproblem(
+                point, scales, memory.reach, memory.move, box, memory.weights
+            )
             for _ in range(_HALVINGS):
                 trial = program(point.z + step)
-                if trial.defined and not _is_setback(program, point, trial, scales, own.move):
+                if trial.defined and not _is_setback(program, point, trial, scales, memory.move):
                     break
                 step = step / 2
-                own.move /= 2
+                memory.move /= 2
             else:
                 break
-            is_blocked = bool((own.weights >= _PRICE).any())
-            prices = np.r_[1, -own.weights] / scales
+            is_blocked = bool((memory.weights >= _PRICE).any())
+            prices = np.r_[1, -memory.weights] / scales
             predicted = point.values + point.jacobian @ step
             promised = prices @ (point.values - predicted)
             gained = prices @ (point.values - trial.values)
-            own.take(step)
-            own.costs = [*own.costs[-2 * _DRIFT_WINDOW + 1 :], float(prices @ trial.values)]
+            memory.take(step)
+            memory.costs = [*memory.costs[-2 * _DRIFT_WINDOW + 1 :], float(prices @ trial.values)]
             point = trial
             state.z = trial.z
             state.iterations += 1
 
-            if own.is_landing:
-                own.landing_steps += 1
-                is_free = bool(program.drifting) and not own.weights.any()
-                is_short = is_free and own.landing_steps < _MOST_LANDING_STEPS
-                own.move = min(own.move * (2 if is_blocked or is_short else _LANDING), self.move)
+            if memory.is_landing:
+                memory.landing_steps += 1
+                is_free = bool(program.drifting) and not memory.weights.any()
+                is_short = is_free and memory.landing_steps < _MOST_LANDING_STEPS
+                memory.move = min(
+                    memory.move * (2 if is_blocked or is_short else _LANDING), self.move
+                )
                 is_on = violation(point.values, scales) < precision * _LANDED
                 has_stopped = np.abs(step).max() < _NO_STEP
-                has_landed = own.move < _LAST_MOVE and is_on and not is_short
-                own.settled = bool(has_landed or has_stopped)
+                has_landed = memory.move < _LAST_MOVE and is_on and not is_short
+                memory.settled = bool(has_landed or has_stopped)
             else:
                 shortfall = _shortfall(program, trial.values, predicted)
-                if shortfall > _TOLERABLE or (gained < _POOR * promised and own.move > _LEAST_MOVE):
-                    own.move = max(own.move * _NARROW, _LAST_MOVE)
+                if shortfall > _TOLERABLE or (
+                    gained < _POOR * promised and memory.move > _LEAST_MOVE
+                ):
+                    memory.move = max(memory.move * _NARROW, _LAST_MOVE)
                 elif gained > _GOOD * promised or is_blocked or shortfall < _TOLERABLE / 4:
-                    own.move = min(own.move * _WIDEN, self.move)
-                own.is_landing = (
-                    _has_stalled(own.costs, precision)
+                    memory.move = min(memory.move * _WIDEN, self.move)
+                memory.is_landing = (
+                    _has_stalled(memory.costs, precision)
                     or state.iterations > _SEARCHING * self.max_iterations
                 )
             program.on_iterate(point)

@@ -108,8 +108,8 @@ class _Cloud(QuickModel):
         scores = (sound - median) / widened
         if capacities.are_all_smooth:  # so that their own tails count
             tails = [tail(sound).clamp(min=TINY).log() for tail in (capacities.cdf, capacities.sf)]
-            own = normal_score(*tails)
-            scores = torch.where(own.abs() < _FARTHEST, own * scatter / widened, scores)
+            exact = normal_score(*tails)
+            scores = torch.where(exact.abs() < _FARTHEST, exact * scatter / widened, scores)
         certain = responses.detach().nan_to_num(math.inf).sign() * _FARTHEST
         scores = torch.where(is_finite, scores, certain).clamp(-_FARTHEST, _FARTHEST)
         each = self.goals.from_probabilities(normal_cdf(scores), normal_cdf(-scores))

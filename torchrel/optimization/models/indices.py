@@ -61,11 +61,11 @@ class Indices:
             largest[number] = max(largest[number], log_union)
         largest[list(self.events)] = 0
         shares = np.exp(logs - largest[:, None])
-        for number, (log_union, own) in in_unions.items():
-            shares[number, self._unions[number][0]] = own * np.exp(log_union - largest[number])
+        for number, (log_union, in_union) in in_unions.items():
+            shares[number, self._unions[number][0]] = in_union * np.exp(log_union - largest[number])
         totals = np.maximum(shares.sum(1), 1e-300)
-        indices, own_rates = self._index(largest + np.log(totals))
-        jacobian = shares * rates / (totals * own_rates)[:, None]
+        indices, goal_rates = self._index(largest + np.log(totals))
+        jacobian = shares * rates / (totals * goal_rates)[:, None]
         for number, gate in self.events.items():
             indices[number], jacobian[number] = self._by_msr(gate, beta)
         return indices, jacobian
@@ -93,9 +93,9 @@ class Indices:
             inside = leaf.clamp(*_MSR_RANGE)
             moved = dataclasses.replace(self._frozen, beta=inside, like=self._frozen)
             over_planes = self._frozen.over_planes(gate)
-            own = over_planes.margin(leaf)
+            margin = over_planes.margin(leaf)
             value = index(moved.probability(gate).clamp(max=1 - 1e-8))
-            value = value + (1 + _LEAK) * own - over_planes.margin(inside)
+            value = value + (1 + _LEAK) * margin - over_planes.margin(inside)
             return value.item(), array(torch.autograd.grad(value, leaf)[0])
 
 

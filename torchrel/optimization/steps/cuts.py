@@ -66,16 +66,16 @@ class Cuts:
 
     def changes(self, slopes: Array, step: Array) -> tuple[Array, Array]:
         """Each quantity's change over a step and its slope there, given its own `slopes`."""
-        own = slopes @ step
+        linear = slopes @ step
         if not len(self):
-            return own, slopes
+            return linear, slopes
         by_cut = self.clearance + self.slopes @ step
-        least = own.copy()
+        least = linear.copy()
         np.minimum.at(least, self.owners, by_cut)
-        own_weights = np.exp((least - own) / _ROUNDING)
+        linear_weights = np.exp((least - linear) / _ROUNDING)
         weights = np.exp((least[self.owners] - by_cut) / _ROUNDING)
-        totals = own_weights + np.bincount(self.owners, weights, len(own))
-        mixed = slopes * own_weights[:, None]
+        totals = linear_weights + np.bincount(self.owners, weights, len(linear))
+        mixed = slopes * linear_weights[:, None]
         counts = weights > 1e-12
         np.add.at(mixed, self.owners[counts], weights[counts, None] * self.slopes[counts])
         return least - _ROUNDING * np.log(totals), mixed / totals[:, None]

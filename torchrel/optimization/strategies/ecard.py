@@ -95,8 +95,8 @@ class Anchor:
 
     def calibration(self) -> Tensor:
         """For each goal, the assessed probability over that of the first samples alone."""
-        own = self.means(self.instance, self.responses).detach()
-        return torch.where(own > _NEGLIGIBLE, self.pf / own, 1.0)
+        modelled = self.means(self.instance, self.responses).detach()
+        return torch.where(modelled > _NEGLIGIBLE, self.pf / modelled, 1.0)
 
 
 class Ecard(AssessingStrategy):
@@ -153,8 +153,8 @@ class Ecard(AssessingStrategy):
             responses = [integrand.values(draw)[1] for draw in draws]
             nominal = instance.checked(instance.inputs.nominal(), 1)[:, 0]
         weights = [
-            torch.ones_like(own[0]) if draw.weights is None else draw.weights
-            for draw, own in zip(draws, responses, strict=True)
+            torch.ones_like(response[0]) if draw.weights is None else draw.weights
+            for draw, response in zip(draws, responses, strict=True)
         ]
         return Anchor(
             z=z,
@@ -214,8 +214,8 @@ class EcardCharacteristic(Ecard):
         characteristic = capacity_at(p)
         perturbed = capacity_at(scaled[:count])
         rate = (perturbed - characteristic) / _PERTURBATION  # k r*
-        own = goals.from_probabilities(p[:, None])[:, 0]
-        calibration = torch.where(own > _NEGLIGIBLE, anchor.pf / own, 1.0)
+        modelled = goals.from_probabilities(p[:, None])[:, 0]
+        calibration = torch.where(modelled > _NEGLIGIBLE, anchor.pf / modelled, 1.0)
 
         def probabilities(instance: Instance) -> Tensor:
             moved = characteristic + rate * anchor.relative_change(instance)
@@ -240,11 +240,11 @@ class EcardCorrected(Ecard):
         leaf = run.space.tensor(anchor.z).requires_grad_()
         instance = run.instance(leaf)
         centre = leaf.detach()
-        own = anchor.means(instance, anchor.scaled(instance))
-        usable = own.detach()[:, None] > _NEGLIGIBLE
-        relative = torch.where(usable, anchor.slopes / own.detach()[:, None], 0.0)
+        modelled = anchor.means(instance, anchor.scaled(instance))
+        usable = modelled.detach()[:, None] > _NEGLIGIBLE
+        relative = torch.where(usable, anchor.slopes / modelled.detach()[:, None], 0.0)
         c = relative[:count] - torch.where(
-            usable[:count], by_rows(own[:count], leaf) / own.detach()[:count, None], 0.0
+            usable[:count], by_rows(modelled[:count], leaf) / modelled.detach()[:count, None], 0.0
         )
         level = anchor.calibration()[:count]
 

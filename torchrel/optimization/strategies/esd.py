@@ -99,12 +99,12 @@ class Esd(IterativeStrategy):
             conditional=False, points="sobol", key=(run.study.seed, Use.ESTIMATE), rounds=(count,)
         )
         plain, inflated = beta_of(run.study.tensor([min(targets), gain * min(targets)])).tolist()
-        own = run.remembered("esd", _Inflation(plain / inflated))
+        memory = run.remembered("esd", _Inflation(plain / inflated))
 
         def model_at(z: Array, moved: float, coarse: float) -> Local:
             with torch.no_grad():
                 instance = run.instance(z)
-                delta = own.delta
+                delta = memory.delta
                 tails = _tails(run, Inflated(instance, delta, self.exempt), plan, gain)
             run.assessed()
             fits = [tail.equivalent(run, instance, delta, self.exempt) for tail in tails]
@@ -126,12 +126,12 @@ class Esd(IterativeStrategy):
                 if shift < _BINDING
             ]
             if reached:
-                own.aim_at(gain, min(reached))
+                memory.aim_at(gain, min(reached))
             return Local(shifts, constraints)
 
         z = successive(run, self, z, model_at, reach=_REACH)
         run.note(
-            f"The deviations were inflated by {own.delta:.3f}, for a gain of about {gain:.3g}."
+            f"The deviations were inflated by {memory.delta:.3f}, for a gain of about {gain:.3g}."
         )
         return z
 

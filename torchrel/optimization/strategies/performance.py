@@ -120,15 +120,19 @@ class _Performance(FirstOrderStrategy):
         super().__post_init__()
         self._set(max_iterations=whole_number(self.max_iterations, "max_iterations"))
 
-    def _performance(self, run: Run, instance: Instance, beta: Tensor, own: _Directions) -> Tensor:
+    def _performance(
+        self, run: Run, instance: Instance, beta: Tensor, search: _Directions
+    ) -> Tensor:
         """g(βα) for the constrained modes."""
         surfaces = Surfaces.of(instance)
-        return surfaces.margins(beta[:, None] * surfaces.tensor(own.alpha), own.modes)
+        return surfaces.margins(beta[:, None] * surfaces.tensor(search.alpha), search.modes)
 
-    def _iterated(self, own: _Directions) -> None:
+    def _iterated(self, search: _Directions) -> None:
         """Called after each step of the driver."""
 
-    def _between_cycles(self, run: Run, instance: Instance, beta: Array, own: _Directions) -> None:
+    def _between_cycles(
+        self, run: Run, instance: Instance, beta: Array, search: _Directions
+    ) -> None:
         """Called before each cycle but the first."""
 
     def _directions(self, run: Run, z: Array, allocation: _Allocation) -> _Directions:
@@ -143,42 +147,42 @@ class _Performance(FirstOrderStrategy):
 
     def solve(self, run: Run, z: Array) -> Array:
         allocation = _Allocation(run, self.name)
-        own = self._directions(run, z, allocation)
-        if own.cycle is None:
-            own.cycle = 0
-            own.z = np.r_[z, own.free]
-            own.frozen = own.alpha.copy()
-            own.cost = np.inf
-            own.settled = False
-        while not own.settled:
-            if own.cycle >= self.max_iterations:
+        search = self._directions(run, z, allocation)
+        if search.cycle is None:
+            search.cycle = 0
+            search.z = np.r_[z, search.free]
+            search.frozen = search.alpha.copy()
+            search.cost = np.inf
+            search.settled = False
+        while not search.settled:
+            if search.cycle >= self.max_iterations:
                 raise ConvergenceError(
                     f"the design points of method {self.name!r} did not settle in "
                     f"{self.max_iterations} cycles; use method 'pma' or 'auto'"
                 )
-            solution = self._cycle(run, allocation, own)
-            turned = np.linalg.norm(own.alpha - own.frozen, axis=1).max()
-            is_still = abs(solution.cost - own.cost) < solution.resolution
-            own.cycle += 1
-            own.cost = solution.cost
-            own.z = solution.z
-            own.frozen = own.alpha.copy()
-            own.settled = bool(
+            solution = self._cycle(run, allocation, search)
+            turned = np.linalg.norm(search.alpha - search.frozen, axis=1).max()
+            is_still = abs(solution.cost - search.cost) < solution.resolution
+            search.cycle += 1
+            search.cost = solution.cost
+            search.z = solution.z
+            search.frozen = search.alpha.copy()
+            search.settled = bool(
                 (is_still and turned < _TURNED_LITTLE)
                 # For an event, the correlations and MSR's nodes are new in each cycle too.
                 or (turned < _NOT_TURNED and not allocation.on_events)
-                or (solution.infeasible and own.cycle > _INFEASIBLE_CYCLES)
+                or (solution.infeasible and search.cycle > _INFEASIBLE_CYCLES)
                 or not run.final
             )
-            if own.settled:
+            if search.settled:
                 run.accept(solution)
             if self._records_cycles:
                 run.record(solution.z, solution.cost)
-        own.cycle = None
-        own.free = own.z[len(z) :]
-        return own.z[: len(z)]
+        search.cycle = None
+        search.free = search.z[len(z) :]
+        return search.z[: len(z)]
 
-    def _cycle(self, run: Run, allocation: _Allocation, own: _Directions) -> Solution:
+    def _cycle(self, run: Run, allocation: _Allocation, search: _Directions) -> Solution:
         """One optimization, with the modes' correlations fixed."""
         count = len(run.goals.modes)
         constrained = (run.study.tensor(allocation.modes).long(),)
@@ -186,14 +190,14 @@ class _Performance(FirstOrderStrategy):
         def every_beta(at: Tensor) -> Tensor:
             return at.new_full((count,), SAFEST).index_put(constrained, allocation.beta(at))
 
-        known = run.study.tensor(own.frozen)
+        known = run.study.tensor(search.frozen)
         every_alpha = known.new_zeros(count, known.shape[1]).index_put(constrained, known)
-        frozen = self._linearized(run.first, every_beta(run.space.tensor(own.z)), every_alpha)
+        frozen = self._linearized(run.first, every_beta(run.space.tensor(search.z)), every_alpha)
         frozen = dataclasses.replace(frozen, negligible=0.0)
         labels = [run.goals.limits[number].label for number in allocation.on_events]
 
         def constraints(instance: Instance, at: Tensor) -> list[Tensor]:
-            g = self._performance(run, instance, allocation.beta(at), own)
+            g = self._performance(run, instance, allocation.beta(at), search)
             linear = dataclasses.replace(frozen, beta=every_beta(at), like=frozen)
             events = first_order_slacks(run, linear)[allocation.on_events]
             run.believed = {label: run.believed[label] for label in labels}
@@ -201,23 +205,23 @@ class _Performance(FirstOrderStrategy):
 
         solution = run.minimize(
             constraints,
-            own.z,
+            search.z,
             bounds=(np.r_[run.space.low, allocation.low], np.r_[run.space.high, allocation.high]),
             recorded=not self._records_cycles,
-            on_iterate=lambda: self._iterated(own),
+            on_iterate=lambda: self._iterated(search),
             precision=self._noise(run),
         )
         with torch.no_grad():
             beta = array(allocation.beta(run.space.tensor(solution.z)))
-            self._between_cycles(run, run.instance(solution.z), beta, own)
+            self._between_cycles(run, run.instance(solution.z), beta, search)
         return solution
 
 
-def _search(run: Run, instance: Instance, beta: Array, own: _Directions) -> None:
+def _search(run: Run, instance: Instance, beta: Array, search: _Directions) -> None:
     """Inverse FORM for every constrained mode, from its last direction."""
     surfaces = Surfaces.of(instance.for_search())
-    points, direction = worst_on_sphere(surfaces, beta, own.alpha, own.modes)
-    own.alpha = np.where(np.isfinite(points.g)[:, None], direction, own.alpha)
+    points, direction = worst_on_sphere(surfaces, beta, search.alpha, search.modes)
+    search.alpha = np.where(np.isfinite(points.g)[:, None], direction, search.alpha)
     run.assessed()
 
 
@@ -226,9 +230,11 @@ class Pma(_Performance):
 
     name = "pma"
 
-    def _performance(self, run: Run, instance: Instance, beta: Tensor, own: _Directions) -> Tensor:
-        _search(run, instance, array(beta), own)
-        return super()._performance(run, instance, beta, own)
+    def _performance(
+        self, run: Run, instance: Instance, beta: Tensor, search: _Directions
+    ) -> Tensor:
+        _search(run, instance, array(beta), search)
+        return super()._performance(run, instance, beta, search)
 
 
 class Sora(_Performance):
@@ -240,12 +246,14 @@ class Sora(_Performance):
     name = "sora"
     _records_cycles = True
 
-    def _between_cycles(self, run: Run, instance: Instance, beta: Array, own: _Directions) -> None:
-        before = own.alpha
-        _search(run, instance, beta, own)
-        own.next = own.alpha
-        own.alpha = before
-        own.turn()
+    def _between_cycles(
+        self, run: Run, instance: Instance, beta: Array, search: _Directions
+    ) -> None:
+        before = search.alpha
+        _search(run, instance, beta, search)
+        search.next = search.alpha
+        search.alpha = before
+        search.turn()
 
 
 class SingleLoop(_Performance):
@@ -257,17 +265,19 @@ class SingleLoop(_Performance):
 
     name = "single-loop"
 
-    def _performance(self, run: Run, instance: Instance, beta: Tensor, own: _Directions) -> Tensor:
+    def _performance(
+        self, run: Run, instance: Instance, beta: Tensor, search: _Directions
+    ) -> Tensor:
         surfaces = Surfaces.of(instance)
-        probe = torch.zeros_like(surfaces.tensor(own.alpha)).requires_grad_()
-        g = surfaces.margins(beta[:, None] * surfaces.tensor(own.alpha) + probe, own.modes)
+        probe = torch.zeros_like(surfaces.tensor(search.alpha)).requires_grad_()
+        g = surfaces.margins(beta[:, None] * surfaces.tensor(search.alpha) + probe, search.modes)
         if g.isfinite().all():
             gradient = array(
                 torch.autograd.grad(g.sum(), probe, retain_graph=True, materialize_grads=True)[0]
             )
             slope = np.linalg.norm(gradient, axis=1, keepdims=True)
-            own.next = np.where(slope > 0, -gradient / slope.clip(TINY), own.alpha)
+            search.next = np.where(slope > 0, -gradient / slope.clip(TINY), search.alpha)
         return g
 
-    def _iterated(self, own: _Directions) -> None:
-        own.turn()
+    def _iterated(self, search: _Directions) -> None:
+        search.turn()

@@ -120,19 +120,19 @@ class Ria(FirstOrderStrategy):
 
     def solve(self, run: Run, z: Array) -> Array:
         origin = np.zeros((len(run.goals.modes), own_dims(run.first)))
-        own = run.remembered("ria", _Searches(origin, origin))
+        searches = run.remembered("ria", _Searches(origin, origin))
         turns = self._turns(run)
 
         def constraints(instance: Instance, z: Tensor) -> Tensor:
-            points = _design_points(instance, own.u)
+            points = _design_points(instance, searches.u)
             run.assessed()
             if not np.isfinite(points.g).all():
                 return z.new_full((len(run.goals.limits),), -np.inf)
             with np.errstate(all="ignore"):
                 near = np.maximum(np.abs(points.beta), np.linalg.norm(points.u, axis=1)) < HORIZON
                 is_stuck = near & ~points.converged & (np.abs(points.beta) < _MATTERS)
-            own.last = np.where(points.converged[:, None], points.u, 0.0)
-            own.stuck = np.flatnonzero(is_stuck).tolist()
+            searches.last = np.where(points.converged[:, None], points.u, 0.0)
+            searches.stuck = np.flatnonzero(is_stuck).tolist()
 
             surfaces = Surfaces.of(instance)
             near_beta, near_alpha = differentiable(surfaces, points[near], None, turns)
@@ -143,13 +143,13 @@ class Ria(FirstOrderStrategy):
             return self._slacks(run, self._linearized(instance, beta, alpha))
 
         def stepped() -> None:
-            own.u = own.last
+            searches.u = searches.last
 
         noise = self._noise(run)
         solution = run.minimize(constraints, z, recorded=True, on_iterate=stepped, precision=noise)
         z = run.accept(solution)
-        if own.stuck and run.final:
-            label = run.goals.modes.labels[own.stuck[0]]
+        if searches.stuck and run.final:
+            label = run.goals.modes.labels[searches.stuck[0]]
             raise ConvergenceError(f"FORM found no design point for {label!r}; use method 'auto'")
         return z
 

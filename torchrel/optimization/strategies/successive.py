@@ -58,27 +58,27 @@ def successive(
     patience: int = 0,
 ) -> Array:
     """Move limits start at `reach`. After `patience` steps, they close in on oscillations."""
-    own = run.remembered("successive", _Iterates(z, np.full(len(z), reach), np.zeros(len(z))))
+    iterates = run.remembered("successive", _Iterates(z, np.full(len(z), reach), np.zeros(len(z))))
     tolerance = method.tolerance or run.effort.cost_tolerance
-    while own.iteration < method.max_iterations and not own.done:
-        z = own.z
-        moved = np.inf if own.last is None else np.abs(z - own.last).max()
-        local = model_at(z, moved, own.coarse)
+    while iterates.iteration < method.max_iterations and not iterates.done:
+        z = iterates.z
+        moved = np.inf if iterates.last is None else np.abs(z - iterates.last).max()
+        local = model_at(z, moved, iterates.coarse)
         worst = float(np.max(-array(local.slacks), initial=0.0))
         with torch.no_grad():
             cost = run.instance(z).cost().item()
-        own.iteration += 1
-        if own.last is not None and worst > own.worst + _SETBACK:
-            own.z = (z + own.last) / 2
-            own.limits = np.minimum(own.limits, moved / 2)
+        iterates.iteration += 1
+        if iterates.last is not None and worst > iterates.worst + _SETBACK:
+            iterates.z = (z + iterates.last) / 2
+            iterates.limits = np.minimum(iterates.limits, moved / 2)
             run.record(z, cost)
             continue
         if worst == np.inf:
             raise run.stuck()
 
-        limits = np.minimum(own.limits, local.reach)
+        limits = np.minimum(iterates.limits, local.reach)
         box = np.maximum(run.space.low, z - limits), np.minimum(run.space.high, z + limits)
-        precision = min(own.coarse / _PRECISION, tolerance / 10)
+        precision = min(iterates.coarse / _PRECISION, tolerance / 10)
         assessed = run.believed
         solution = run.minimize(local.constraints, z, bounds=box, precision=precision)
         run.believed = assessed
@@ -86,30 +86,30 @@ def successive(
         step = solution.z - z
         change = abs(solution.cost - cost) / solution.scale
         at_limit = np.abs(step) > _AT_LIMIT * limits
-        held_back = at_limit & (step * own.step >= 0) & (limits < reach)
+        held_back = at_limit & (step * iterates.step >= 0) & (limits < reach)
         is_done = (
             not solution.failure
             and change < max(tolerance, 2 * solution.resolution / solution.scale)
             and worst < run.effort.beta_tolerance
             and not (held_back.any() and change > tolerance / 10)
-            and _is_fine_enough(own.coarse, run.effort)
+            and _is_fine_enough(iterates.coarse, run.effort)
         )
-        if own.iteration > patience:
-            own.limits = _next_limits(limits, reach, step, own.step, at_limit)
+        if iterates.iteration > patience:
+            iterates.limits = _next_limits(limits, reach, step, iterates.step, at_limit)
         if solution.infeasible and not at_limit.any() and np.abs(step).max() < _NO_STEP:
             run.record(z, cost)
             raise run.stuck()
-        own.z = solution.z
-        own.last = z
-        own.step = step
-        own.worst = worst
-        own.coarse = min(change, _COARSEST)
-        own.done = bool(is_done)
+        iterates.z = solution.z
+        iterates.last = z
+        iterates.step = step
+        iterates.worst = worst
+        iterates.coarse = min(change, _COARSEST)
+        iterates.done = bool(is_done)
         run.record(z, cost)
     run.forget("successive")
-    if not own.done and run.final:
-        raise run.stuck() if own.worst > _FAR_OUTSIDE else method.unsettled()
-    return own.z
+    if not iterates.done and run.final:
+        raise run.stuck() if iterates.worst > _FAR_OUTSIDE else method.unsettled()
+    return iterates.z
 
 
 def _is_fine_enough(rel_error: float, effort: Effort) -> bool:
@@ -130,8 +130,8 @@ def _next_limits(
 def matched(model: Constraints, run: Run, z: Array, slacks: Tensor, slopes: Tensor) -> Constraints:
     """`model` plus the linear term that gives it these `slacks` and `slopes` at z."""
     leaf = run.space.tensor(z).requires_grad_()
-    own = model(run.instance(leaf), leaf)
-    offset = (slacks - own).detach().nan_to_num(0.0, 0.0, 0.0)
-    tilt = slopes - by_rows(own, leaf)
+    modelled = model(run.instance(leaf), leaf)
+    offset = (slacks - modelled).detach().nan_to_num(0.0, 0.0, 0.0)
+    tilt = slopes - by_rows(modelled, leaf)
     centre = leaf.detach()
     return lambda instance, at: model(instance, at) + offset + tilt @ (at - centre)

@@ -171,8 +171,8 @@ class _StandardStudent(Standard):
     def log_tail(self, upper: bool, x: Array, *shapes: Array) -> Any:
         from scipy import special
 
-        own = -x if upper else x
-        return _accurate_log(special.stdtr(shapes[0], own), special.stdtr(shapes[0], -own))
+        signed = -x if upper else x
+        return _accurate_log(special.stdtr(shapes[0], signed), special.stdtr(shapes[0], -signed))
 
     def inverse(self, upper: bool, probability: Array, *shapes: Array) -> Any:
         """The two tails together are an incomplete beta function of ν/(ν + t²)."""

@@ -42,13 +42,13 @@ class _Wrapped(Standard):
 
     def log_tail(self, upper: bool, x: Array, *shapes: Array) -> Any:
         """SciPy's, or the density's integral where that has underflowed or is 1 less the rest."""
-        own = np.array(self.tails[upper](x), dtype=float)
+        logs = np.array(self.tails[upper](x), dtype=float)
         inside = (x > self.low) & (x < self.high)
-        if not (inside & ~(own > _FAR_TAIL)).any():
-            return own
-        doubtful = inside & ~(own > (_FAR_TAIL if self._loses_tail[upper] else _UNDERFLOW))
-        own[doubtful] = self._integral(upper, x[doubtful])
-        return own
+        if not (inside & ~(logs > _FAR_TAIL)).any():
+            return logs
+        doubtful = inside & ~(logs > (_FAR_TAIL if self._loses_tail[upper] else _UNDERFLOW))
+        logs[doubtful] = self._integral(upper, x[doubtful])
+        return logs
 
     @functools.cached_property
     def _loses_tail(self) -> list[bool]:

@@ -53,8 +53,8 @@ class Bars(Element):
         `unit` [..., members, deformations] is each stiffness k for a unit modulus and length.
         """
         springs = self._springs(self._stated_springs)
-        factor, own = common_factor(modulus) if springs is None else (None, modulus)
-        stiffness = unit * (own / self.geometry(nodes)[0])[..., None]
+        factor, relative = common_factor(modulus) if springs is None else (None, modulus)
+        stiffness = unit * (relative / self.geometry(nodes)[0])[..., None]
         stiffness = torch.where(stiffness > 0, stiffness, torch.nan)
         pairs = zip(stiffness.unbind(-1), self.deformations(nodes).unbind(-2), strict=True)
         terms = [(k, row[..., :, None] * row[..., None, :]) for k, row in pairs]
@@ -106,7 +106,9 @@ class Bars(Element):
             raise InputError("settlement must be a dict of movements by node, such as {3: (0, -d)}")
         moves = Loads.parse(self, given)
         width = len(self.freedoms.directions)
-        for dof in moves.dofs if any(not all(map(is_zero, own)) for own in given.values()) else ():
+        for dof in (
+            moves.dofs if any(not all(map(is_zero, move)) for move in given.values()) else ()
+        ):
             if not self.freedoms.fixed.flat[dof]:
                 raise InputError(
                     f"node {self._labels[dof // width]!r} cannot settle in "
@@ -135,8 +137,8 @@ class Bars(Element):
             count, dims = self.nodes.shape
             given = on_nodes.dense(len(self.freedoms))
             patterns = [
-                own.reshape(-1, *self.freedoms.fixed.shape)[:_MOST_PATTERNS, :, :dims]
-                for own in (given, every.dense(len(self.freedoms)) - given)
+                loads.reshape(-1, *self.freedoms.fixed.shape)[:_MOST_PATTERNS, :, :dims]
+                for loads in (given, every.dense(len(self.freedoms)) - given)
             ]
             areas = area.expand(*area.shape[:-1], len(self.elements))
             return dataclasses.replace(

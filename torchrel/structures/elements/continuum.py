@@ -101,8 +101,8 @@ class Continuum(Structure):
         force = onto(force, like)
 
         note_values(self.freedoms.of_elements.size)
-        factor, own = common_factor(e) if grounded is None else (None, e)
-        terms = [(own * t**power, matrix.on(like)) for power, matrix in self._matrices.items()]
+        factor, relative = common_factor(e) if grounded is None else (None, e)
+        terms = [(relative * t**power, matrix.on(like)) for power, matrix in self._matrices.items()]
         u = self._sparse.solve(terms, force, None if grounded is None else onto(grounded, like))
         return Sheet(e, t, force, u if factor is None else u / factor[..., None], precision)
 

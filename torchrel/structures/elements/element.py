@@ -92,16 +92,16 @@ class Element(Structure):
 
     def _spring_stiffness(self, given: Any) -> Tensor | None:
         """[..., springs]: the structure's own, but for those that are `given`."""
-        own = self._own_springs
+        built_in = self._own_springs
         changed = None if given is None else Loads.parse(self, given)
         if changed is not None and not set(changed.dofs) <= set(self._sprung):
             raise InputError(
                 "springs= here changes the springs that the structure was built with; give it "
                 "springs= in those directions too"
             )
-        if own is None:
+        if built_in is None:
             return None
-        values = dict(zip(own.dofs, own.values, strict=True))
+        values = dict(zip(built_in.dofs, built_in.values, strict=True))
         if changed is not None:
             values |= zip(changed.dofs, changed.values, strict=True)
         return stacked(list(values.values()), "springs").movedim(0, -1)
@@ -153,7 +153,7 @@ class Element(Structure):
         """
         given = as_given(stiffness, "stiffness")
         shape = (len(self.elements), self._deformations_each)
-        fits = all(n in (1, own) for n, own in zip(given.shape[-2:], shape, strict=False))
+        fits = all(n in (1, size) for n, size in zip(given.shape[-2:], shape, strict=False))
         if given.dim() == 1 or not fits:
             raise InputError(
                 f"stiffness must be a number or have the shape [..., {shape[0]}, {shape[1]}], not "
@@ -191,12 +191,12 @@ class Element(Structure):
         grounded = self._spring_stiffness(springs)
         if grounded is None:
             return self._solve_all(stiffness, factor, loads, nodes)
-        own = stiffness if factor is None else stiffness * factor[..., None]
-        grounded = onto(grounded, own).repeat_interleave(self._deformations_each, -1)
-        batch = np.broadcast_shapes(own.shape[:-1], grounded.shape[:-1])
-        joined = torch.cat([part.expand(*batch, -1) for part in (own, grounded)], -1)
+        of_elements = stiffness if factor is None else stiffness * factor[..., None]
+        grounded = onto(grounded, of_elements).repeat_interleave(self._deformations_each, -1)
+        batch = np.broadcast_shapes(of_elements.shape[:-1], grounded.shape[:-1])
+        joined = torch.cat([part.expand(*batch, -1) for part in (of_elements, grounded)], -1)
         solved = self._solve_all(joined, None, loads, nodes)
-        return Solved(solved.forces[..., : own.shape[-1]], solved.displacements)
+        return Solved(solved.forces[..., : of_elements.shape[-1]], solved.displacements)
 
     def _solve_all(
         self, stiffness: Tensor, factor: Tensor | None, loads: Loads, nodes: Tensor | None

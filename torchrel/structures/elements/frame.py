@@ -239,10 +239,12 @@ class Frame(Bars):
             forces = forces + self._shares_of(spans, like)
             freed = Loads.on_all(-self._onto_nodes((held[..., None] * rigid()).sum(-2)))
             solved = self._solve(stiffness, factor, forces + freed, moved, springs)
-            own = solved.forces.unflatten(-1, elastic.shape[-2:])
+            member_forces = solved.forces.unflatten(-1, elastic.shape[-2:])
             if self._releases is not None:
-                own = (own[..., None] * self._releases.kept.on(own)).sum(-2)
-            solved = imposed.moved(solved, (own + held).flatten(-2))
+                member_forces = (
+                    member_forces[..., None] * self._releases.kept.on(member_forces)
+                ).sum(-2)
+            solved = imposed.moved(solved, (member_forces + held).flatten(-2))
 
         self._sketch(sizes["area"], moved, on_nodes, forces)
 
@@ -318,8 +320,8 @@ class Frame(Bars):
         rho = cut.property(self._property(mass_density, "mass_density"))
         sizes = cut.sizes
         terms = [
-            (rho * sizes["area"], cut.own(cut.shapes.translational_mass())),
-            (rho * (sizes["iy"] + sizes["iz"]), cut.own(cut.shapes.torsional_mass())),
+            (rho * sizes["area"], cut.in_frame(cut.shapes.translational_mass())),
+            (rho * (sizes["iy"] + sizes["iz"]), cut.in_frame(cut.shapes.torsional_mass())),
         ]
         return frequencies_of(cut.eigenvalues((terms, cut.frame._masses(masses, rho)), count))
 
@@ -350,7 +352,7 @@ class Frame(Bars):
         along = ((parts[:, None] + ALONG.on(axial)) / divisions).flatten()
         forces = torch.lerp(axial[..., :1], axial[..., -1:], along)
         at_points = forces.unflatten(-1, (divisions, -1)).flatten(-3, -2).unbind(-1)
-        matrices = [cut.own(part) for part in cut.shapes.stress_stiffness().unbind(-3)]
+        matrices = [cut.in_frame(part) for part in cut.shapes.stress_stiffness().unbind(-3)]
         softening = [(-force, matrix) for force, matrix in zip(at_points, matrices, strict=True)]
         return reciprocal(cut.eigenvalues((softening, None), count))
 
@@ -409,12 +411,12 @@ class Frame(Bars):
             return loaded, q
         count = len(self.elements)
         like = common(body, area, *([] if q is None else [q]))
-        own = onto(area, like)[..., None] * onto(body, like)
-        own = own.expand(*own.shape[:-2], count, -1)
+        uniform = onto(area, like)[..., None] * onto(body, like)
+        uniform = uniform.expand(*uniform.shape[:-2], count, -1)
         if q is not None:
             empty = like.new_zeros(*q.shape[:-2], count, q.shape[-1])
-            own = own + empty.index_copy(-2, indices(loaded, like), onto(q, like))
-        return list(range(count)), own
+            uniform = uniform + empty.index_copy(-2, indices(loaded, like), onto(q, like))
+        return list(range(count)), uniform
 
     def _stated_distributed(self, given: Any) -> tuple[list[int], Tensor | None]:
         count = len(self.elements)
@@ -463,8 +465,10 @@ class Frame(Bars):
         at_ends = torch.cat([force, moment, force, -moment], 1).flatten(0, 1)
         dofs = self.freedoms.of_elements[loaded].ravel().tolist()
 
-        own = torch.cat([along, across], 1)
-        spread = own.new_zeros(len(self.elements), *own.shape[1:]).index_copy(0, rows, own)
+        local_loads = torch.cat([along, across], 1)
+        spread = local_loads.new_zeros(len(self.elements), *local_loads.shape[1:]).index_copy(
+            0, rows, local_loads
+        )
         return Loads(dofs, at_ends), spread.transpose(0, 1)
 
 
@@ -494,26 +498,26 @@ class _Cut:
 
     def property(self, value: Tensor) -> Tensor:
         is_by_member = value.dim() and value.shape[-1] > 1
-        own = value.repeat_interleave(self._divisions, -1) if is_by_member else value
-        return onto(own, self._nodes)
+        by_element = value.repeat_interleave(self._divisions, -1) if is_by_member else value
+        return onto(by_element, self._nodes)
 
-    def own(self, matrices: Tensor) -> Tensor:
+    def in_frame(self, matrices: Tensor) -> Tensor:
         """Matrices [..., members, 12, 12] in the frame's own directions, with its hinges."""
         plane = indices(_PLANE if self._nodes.shape[-1] == 2 else np.arange(12), matrices)
-        own = matrices[..., plane[:, None], plane]
+        kept = matrices[..., plane[:, None], plane]
         releases = self.frame._releases
         if releases is None:
-            return own
+            return kept
         # A released end turns with its member, and not with its node.
         slips = (
-            releases.slips.on(own) @ self.frame._rigid_deformations(self._nodes)[..., None, :, :]
+            releases.slips.on(kept) @ self.frame._rigid_deformations(self._nodes)[..., None, :, :]
         )
         _, y, z = self.frame._axes(self._nodes).unbind(-2)
         about = torch.stack([z, y], -2)[..., : slips.shape[-3], :]
         turns = torch.einsum("...pa,...pek->...eak", about, slips)
         moves = torch.nn.functional.pad(turns, (0, 0, 3, 0)).flatten(-3, -2)[..., plane, :]
-        following = moves + torch.eye(len(plane), dtype=own.dtype, device=own.device)
-        return following.mT @ own @ following
+        following = moves + torch.eye(len(plane), dtype=kept.dtype, device=kept.device)
+        return following.mT @ kept @ following
 
     def eigenvalues(self, other: Matrix, count: int) -> Tensor:
         members = len(self.frame.elements)

@@ -104,7 +104,10 @@ class FrameState:
             t = torch.cat([around, self._places.expand(-1, *around.shape[1:])])
             stresses = [self._spans.at(part, t) * scale for part, scale in enumerate(scales)]
             return self._by_member(self._outermost(stresses).amax(0))
-        parts = [own.times(scale) for own, scale in zip(self._spans.diagrams, scales, strict=True)]
+        parts = [
+            diagram.times(scale)
+            for diagram, scale in zip(self._spans.diagrams, scales, strict=True)
+        ]
         at_start = self._outermost([part.start for part in parts])
         largest = torch.maximum(at_start, self._outermost([part.end for part in parts]))
         if self._spans.spread is not None:  # or else the stress is convex along the member

@@ -44,11 +44,11 @@ class Releases:
             if member not in range(members):
                 raise InputError(f"releases names member {member!r}; use 0 to {members - 1}")
             self.ends[member] = one_of(end, "released end", _KEPT)
-            own = np.array(_KEPT[end])
-            relief = own.T @ _STIFFNESSES @ own @ np.linalg.inv(_STIFFNESSES)
+            basis = np.array(_KEPT[end])
+            relief = basis.T @ _STIFFNESSES @ basis @ np.linalg.inv(_STIFFNESSES)
             for plane in range(planes):
                 bending = slice(1 + 2 * plane, 3 + 2 * plane)
-                kept[member, bending, bending] = own
+                kept[member, bending, bending] = basis
                 relieved[member, bending, bending] = relief
                 slips[member, plane, :, bending] = _END_ROTATIONS @ (relief.T - np.eye(2))
         self.kept = Resident(kept)

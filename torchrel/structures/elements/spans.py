@@ -74,9 +74,9 @@ class Spans:
             size = load.local[..., part]
             if part:
                 size = size * load.length * -_SIGNS[part - 1]
-            own = size * (load.moment(at) if part and not is_slope else load.shear(at))
+            effect = size * (load.moment(at) if part and not is_slope else load.shear(at))
             member = torch.full((1,), load.member, device=values.device)
-            values = values.index_add(1, member, own.expand_as(values[:, 0])[:, None])
+            values = values.index_add(1, member, effect.expand_as(values[:, 0])[:, None])
         return values
 
     def at(self, part: int, t: Tensor) -> Tensor:

@@ -124,8 +124,8 @@ class Truss(Bars):
 
     def node(self, label: Any, user: str = "the call") -> int:
         if self._is_from_tables and isinstance(label, str):
-            own = _label(plain_name(label))
-            label = own if own in self._numbers else label
+            plain = _label(plain_name(label))
+            label = plain if plain in self._numbers else label
         return super().node(label, user)
 
     def deformations(self, nodes: Tensor) -> Tensor:

@@ -83,8 +83,8 @@ class Compatibility:
         if not self.is_batched:
             return self
         local = self.local.value.expand(*batch, -1, -1, -1)
-        own = local[tuple(int(i) for i in np.unravel_index(number, batch))]
-        return Compatibility(own, self.slots, self.size)
+        of_sample = local[tuple(int(i) for i in np.unravel_index(number, batch))]
+        return Compatibility(of_sample, self.slots, self.size)
 
     @functools.cached_property
     def sparse(self) -> Any:

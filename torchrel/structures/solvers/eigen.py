@@ -70,13 +70,13 @@ def reciprocal(values: Tensor) -> Tensor:
 
 def _flattened(terms: Sequence[Term], batch: tuple[int, ...]) -> list[Term]:
     return [
-        (scale, own.expand(*batch, -1, -1, -1).flatten(0, -4) if own.dim() > 3 else own)
-        for scale, own in terms
+        (scale, matrix.expand(*batch, -1, -1, -1).flatten(0, -4) if matrix.dim() > 3 else matrix)
+        for scale, matrix in terms
     ]
 
 
 def _one(assembly: Assembly, sample: int) -> Assembly:
-    matrices = tuple(own[sample] if own.dim() > 3 else own for own in assembly.matrices)
+    matrices = tuple(matrix[sample] if matrix.dim() > 3 else matrix for matrix in assembly.matrices)
     one = assembly[sample : sample + 1]
     return Assembly(one.pattern, one.scales, matrices, one.diagonal)
 
@@ -92,7 +92,7 @@ def _of_dense(k: Tensor, a: Tensor, count: int) -> Tensor:
         every, vectors = (part.flip(-1) for part in torch.linalg.eigh(reduced))
         shapes = inverse.mT @ vectors
         wanted = shapes[..., : count + _SPARE]
-        of_k, of_a = (torch.where(is_sound, _change(own), 0.0) @ wanted for own in (k, a))
+        of_k, of_a = (torch.where(is_sound, _change(matrix), 0.0) @ wanted for matrix in (k, a))
         values = _perturbed(every, shapes, of_k, of_a)
     else:
         values = every = torch.linalg.eigvalsh(reduced).flip(-1)

@@ -54,9 +54,9 @@ class Pattern:
         width = max(_CACHED // (slots.shape[1] * columns.shape[1]), 1) if is_cached else len(slots)
         for first in range(0, len(slots), width):
             elements = slice(first, first + width)
-            own = slots[elements].ravel()
-            parts = padded.index_select(0, own).reshape(-1, slots.shape[1], columns.shape[1])
-            sums.index_add_(0, own, forces(elements, parts).flatten(0, 1))
+            unknowns = slots[elements].ravel()
+            parts = padded.index_select(0, unknowns).reshape(-1, slots.shape[1], columns.shape[1])
+            sums.index_add_(0, unknowns, forces(elements, parts).flatten(0, 1))
         return sums[:-1]
 
     def dense(self, matrices: Tensor) -> Tensor:
@@ -125,17 +125,19 @@ class Pattern:
         # the last block is filled up
         squares[-1, 0].diagonal()[self.size - (count - 1) * width :] = 1
         diagonal = squares[:, 0].diagonal(dim1=1, dim2=2).clone()
-        own = squares[:, 0].unbind()
+        on_diagonal = squares[:, 0].unbind()
         below = squares[:, 1].unbind()
         failed = []
         for i in range(count):
-            factor, info = torch.linalg.cholesky_ex(own[i].mT, upper=True)
-            own[i].copy_(factor.mT)
+            factor, info = torch.linalg.cholesky_ex(on_diagonal[i].mT, upper=True)
+            on_diagonal[i].copy_(factor.mT)
             failed.append(info)
             if i + 1 < count:
-                below[i].copy_(torch.linalg.solve_triangular(own[i], below[i].mT, upper=False).mT)
-                own[i + 1].addmm_(below[i], below[i].mT, alpha=-1)
-        pivots = torch.stack([block.diagonal() for block in own]) ** 2
+                below[i].copy_(
+                    torch.linalg.solve_triangular(on_diagonal[i], below[i].mT, upper=False).mT
+                )
+                on_diagonal[i + 1].addmm_(below[i], below[i].mT, alpha=-1)
+        pivots = torch.stack([block.diagonal() for block in on_diagonal]) ** 2
         pivots[torch.arange(width, device=pivots.device) + 1 == torch.stack(failed)[:, None]] = 0
         _require_pivots(pivots.ravel().cpu().numpy(), diagonal.ravel().cpu().numpy())
 

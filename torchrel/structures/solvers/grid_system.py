@@ -121,7 +121,9 @@ class GridSystem(SparseSystem):
         if self._recent is None or self._recent.device != forces.device:
             return torch.zeros_like(forces)
         basis = self._recent
-        pushed = torch.cat([fine(own.reshape(1, *self._field_shape)) for own in basis]).flatten(1)
+        pushed = torch.cat(
+            [fine(vector.reshape(1, *self._field_shape)) for vector in basis]
+        ).flatten(1)
         inverse = torch.linalg.pinv(basis @ pushed.T, rtol=_INDEPENDENT, hermitian=True)
         guesses: Tensor = forces @ basis.T @ inverse @ basis
         return guesses

@@ -173,11 +173,11 @@ class Fine:
             springs = of_children(self.springs / sharers)
             is_special |= springs.flatten(1).any(1)
         special = is_special.nonzero()[:, 0]
-        own = scales[special, :, None, None] * self.matrix
+        fine = scales[special, :, None, None] * self.matrix
         if springs is not None:
-            own = own + torch.diag_embed(springs[special])
+            fine = fine + torch.diag_embed(springs[special])
         held = free[special, :, :, None] * interpolations
-        coarse[special] = (held.mT @ own @ held).sum(1)
+        coarse[special] = (held.mT @ fine @ held).sum(1)
         return torch.unflatten(coarse, 0, [size // 2 for size in self.scales.shape])
 
 

@@ -63,7 +63,7 @@ class NaturalSystem:
         self._free = Resident(self._order)
         self._lever = Resident(freedoms.lever[self._order])
         self._slots = Resident(freedoms.unknowns_of_elements(self._order) % (self._size + 1))
-        self._own = Compatibility(local, self._slots, self._size)
+        self._as_built = Compatibility(local, self._slots, self._size)
         self._is_constant = not local.requires_grad and not is_vmapped(local)
 
         # A moment over a length is a force: these make the natural forces comparable.
@@ -71,14 +71,14 @@ class NaturalSystem:
         levers = freedoms.lever[freedoms.of_elements][:, None]
         scales = np.abs(first / levers).max(-1).ravel()
         self._scales = Resident(np.where(scales > 0, scales, 1 / freedoms.extent))
-        self._require_stable(self._own)
+        self._require_stable(self._as_built)
 
     def solve(self, stiffness: Tensor, loads: Loads, moved: Tensor | None = None) -> Solved:
         """For `stiffness` [..., deformations]. `moved` replaces `local`, and may be a batch.
 
         A sample with a stiffness that is not positive gives NaN.
         """
-        b = self._own if moved is None else Compatibility(moved, self._slots, self._size)
+        b = self._as_built if moved is None else Compatibility(moved, self._slots, self._size)
         if not self._size:
             forces = 0 * stiffness * loads.values.sum(0)[..., None]
             return Solved(forces, lambda: forces[..., :1].expand(*forces.shape[:-1], self._count))
@@ -121,9 +121,11 @@ class NaturalSystem:
 
     @functools.cached_property
     def _force_method(self) -> ForceMethod | None:
-        if self._sparse is not None or self._own.count - self._size > MOST_REDUNDANTS:
+        if self._sparse is not None or self._as_built.count - self._size > MOST_REDUNDANTS:
             return None
-        return ForceMethod(self._own.sparse.toarray(), self._freedoms, self._scales.value.numpy())
+        return ForceMethod(
+            self._as_built.sparse.toarray(), self._freedoms, self._scales.value.numpy()
+        )
 
     def _suits_force_method(self, stiffness: Tensor) -> bool:
         """It has no refinement, and its error is at most the rounding times the contrast."""
@@ -212,13 +214,13 @@ class NaturalSystem:
         if self._sparse is None:
             width = max(1, _MANY // self._size**2)
             for block in (slice(at, at + width) for at in range(0, len(loads), width)):
-                own = Compatibility(b.local.value[block], b.slots, b.size) if b.is_batched else b
-                parts.append(self._directly(own, stiffness[block], loads[block]))
+                b_part = Compatibility(b.local.value[block], b.slots, b.size) if b.is_batched else b
+                parts.append(self._directly(b_part, stiffness[block], loads[block]))
         else:
             for number, (k, force) in enumerate(zip(stiffness, loads[:, None], strict=True)):
-                own = b.sample((len(loads),), number)
-                if k.isfinite().all() and own.local.value.isfinite().all():
-                    parts.append(self._directly(own, k, force))
+                b_part = b.sample((len(loads),), number)
+                if k.isfinite().all() and b_part.local.value.isfinite().all():
+                    parts.append(self._directly(b_part, k, force))
                 else:
                     parts.append((force * torch.nan, k[None] * torch.nan))
         return torch.cat([u for u, _ in parts]), torch.cat([forces for _, forces in parts])
@@ -230,7 +232,7 @@ class NaturalSystem:
         try:
             return self._refined(self._solver(b, stiffness), b, stiffness, loads)
         except PrecisionError:
-            if b is not self._own and not b.is_batched:
+            if b is not self._as_built and not b.is_batched:
                 self._require_stable(b)  # moved nodes may have made a mechanism
             raise
 

@@ -164,8 +164,8 @@ class ElasticGrid(Grid):
     def _stiffness(self, e: Tensor, t: Tensor, springs: Any) -> tuple[Tensor | float, Matrix]:
         """As a factor of each sample, and a matrix."""
         grounded = self._springs(springs)
-        factor, own = common_factor(e) if grounded is None else (None, e)
-        scale = torch.where((own > 0) & (t > 0), own * t, torch.nan)
+        factor, relative = common_factor(e) if grounded is None else (None, e)
+        scale = torch.where((relative > 0) & (t > 0), relative * t, torch.nan)
         diagonal = None if grounded is None else onto(grounded, e)
         matrix = ([(scale, self._box.stiffness.on(e))], diagonal)
         return 1.0 if factor is None else factor[..., None], matrix

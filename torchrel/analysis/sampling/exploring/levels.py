@@ -170,4 +170,4 @@ def descend(
         u = u.clone()
         margins = margins.clone()
         u[:, going] = torch.cat([points for points, _ in states])
-        margins[:, going] = torch.cat([own for _, own in states])
+        margins[:, going] = torch.cat([of_state for _, of_state in states])

@@ -70,11 +70,11 @@ def at_centres(centres: Tensor, shares: Tensor, dims: int) -> Mixture:
         return _merged(means, shares)
     mixture = Mixture.spheres(means, shares)
     length = means.norm(dim=1)
-    own = (length / centres.norm(dim=1).clamp(min=1e-9)) ** 2
-    owner = ((length > 1) & (own < _MOSTLY_INPUTS)).nonzero()[:, 0]
+    input_share = (length / centres.norm(dim=1).clamp(min=1e-9)) ** 2
+    owner = ((length > 1) & (input_share < _MOSTLY_INPUTS)).nonzero()[:, 0]
     axes = means[owner] / length[owner, None]
-    stretch = (1 - _THINNING * own[owner]).sqrt()
-    means = means.index_add(0, owner, axes * (own / length)[owner, None] * _THINNING)
+    stretch = (1 - _THINNING * input_share[owner]).sqrt()
+    means = means.index_add(0, owner, axes * (input_share / length)[owner, None] * _THINNING)
     return dataclasses.replace(mixture, means=means, axes=axes, owner=owner, stretch=stretch)
 
 

@@ -19,7 +19,7 @@ from torchrel.analysis.first_order.surfaces import Array, Surfaces, array, in_jo
 from torchrel.analysis.goals import Goals
 from torchrel.analysis.sampling.exploring.levels import RAREST, Margins
 from torchrel.analysis.sampling.exploring.mixture_fit import clusters
-from torchrel.analysis.sampling.exploring.scout import CHAIN, LEVEL, Descent, Scout
+from torchrel.analysis.sampling.exploring.scout import CHAIN, LEVEL, Scout, SubsetEstimate
 from torchrel.engine.instance import Instance
 from torchrel.errors import GradientError
 from torchrel.model.counts import AllowanceSpentError
@@ -71,7 +71,7 @@ class Regions:
         self.points = points
         self._first = len(points)
         self._clusters = instance.study.tensor(np.zeros((0, instance.dims)))
-        self.descents: dict[int, Descent] = {}
+        self.descents: dict[int, SubsetEstimate] = {}
         """For some of the goals, a subset simulation that had no part in choosing the centres."""
         self.is_audited = False
         """Whether the budget allowed every such simulation."""
@@ -159,8 +159,8 @@ class Regions:
 
     def _probabilities(self, modes: list[int]) -> Array:
         """FORM's, for each design point, or 0 if it belongs to another mode."""
-        own: Array = _tail(self.points.beta) * np.isin(self.points.which, modes)
-        return own
+        of_points: Array = _tail(self.points.beta) * np.isin(self.points.which, modes)
+        return of_points
 
     def _in_joint_space(self, points: Points) -> Tensor:
         """Where the origin fails, it is the centre."""
@@ -253,7 +253,7 @@ def events_to_explore(goals: Goals) -> dict[int, tuple[Gate, float]]:
 
 def _explore(
     regions: Regions, scout: Scout, gate: Gate, target: float, surfaces: Surfaces | None
-) -> Descent | None:
+) -> SubsetEstimate | None:
     """Add the event's regions, and give a descent from which none was taken."""
     pending = scout.wide_failures(gate)
     regions.has_failure |= bool(len(pending))

@@ -29,7 +29,7 @@ _STARTING_STEPS = 4  # to choose a mode, and to find a start that has a slope
 
 
 @dataclass(frozen=True)
-class Descent:
+class SubsetEstimate:
     """What a short subset simulation found of one event."""
 
     probability: float
@@ -90,7 +90,7 @@ class Scout:
         u = width * self._normal(count)
         return u[gate.margin(self._margins(u)) <= 0]
 
-    def descent(self, gate: Gate, rarest: float, size: int = LEVEL) -> Descent | None:
+    def descent(self, gate: Gate, rarest: float, size: int = LEVEL) -> SubsetEstimate | None:
         """A subset simulation with `size` points in a level, or None if the budget forbids it."""
         levels_wanted = math.log(max(rarest, RAREST), 1 / CHAIN)
         affordable = max(LEVEL, min(self.allowance / (levels_wanted + 2), self._most_points))
@@ -112,7 +112,7 @@ class Scout:
             return None
         parts = zip(levels, failed, strict=True)
         probability = sum(float((level.weights * hit).sum()) for level, hit in parts)
-        return Descent(probability, levels[-1].u[failed[-1]])
+        return SubsetEstimate(probability, levels[-1].u[failed[-1]])
 
     def settled(self, failures: Tensor, gate: Gate) -> Tensor:
         """Some of the failures, moved to the probable part of their own regions."""
