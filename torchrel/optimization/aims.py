@@ -19,7 +19,7 @@ from torchrel.analysis.goals import Goals, Limit
 from torchrel.analysis.outcome import Outcome, Parts, moments, usual_parts
 from torchrel.engine.instance import Instance
 from torchrel.optimization.assessor import Assessment
-from torchrel.optimization.models.model import LANDING, QuickModel
+from torchrel.optimization.models.model import CHOOSING, LANDING, QuickModel
 from torchrel.optimization.run import Run
 from torchrel.optimization.slacks import USUAL_BETA, target_beta
 from torchrel.probability.special import TINY, beta_of, normal_cdf, normal_log_pdf
@@ -35,6 +35,7 @@ _MOMENT_VALUES = 2**21
 _MORE_MOMENTS = 32  # times as many, to correct those
 _BINDING = 0.02  # in β, within which a target sets the design
 _CLOSE = 0.05  # in β: a target that the check could find missed by bad luck
+_FAR = 1.0  # in β, from a target
 _LEAST_NOISE = 0.003  # in β, which is 1% in Pf; a layout's landing is no finer
 _PRICED_NOISE = 0.05  # in β: at an optimum, so wrong a probability loses 1% of what it costs
 _LEAST_DAMPING = 0.3
@@ -256,6 +257,8 @@ class Aims:
             true = true - (1 - self._damping(gaps)) * gaps
         # Where every sample fails, it is at least 1 worse than was thought.
         true = np.where(true > -np.inf, true, np.minimum(modelled + self.shifts - 1, 0))
+        if phase == CHOOSING:  # whose next design may be anywhere
+            true = np.where(self._agree_far_off(true, modelled), modelled + self.shifts, true)
         is_finite = np.isfinite(true) & np.isfinite(modelled)
         corrections.shifts = np.subtract(true, modelled, where=is_finite, out=np.zeros(len(true)))
         if self.needs.curves and found.curves.any():
@@ -267,6 +270,13 @@ class Aims:
         return float(error), bool(
             np.isfinite(error) and ((gaps > -noise) & (gaps < 2 * noise)).all()
         )
+
+    def _agree_far_off(self, true: Array, modelled: Array) -> np.ndarray:
+        """The rows that both put far to one side of a target, where the model is not fitted."""
+        targets = np.r_[self.targets, np.full(len(self.needs.floors), np.nan)]
+        apart = modelled + self.shifts - targets
+        agree: np.ndarray = (np.abs(apart) > _FAR) & (np.sign(apart) * (true - targets) > 0)
+        return agree
 
     def _safe_side(self, found: Assessment, noise: Array) -> Array:
         """A standard error, so that the check seldom finds a miss.

@@ -36,6 +36,7 @@ _LAST_MODELS_CYCLES = 20  # of correcting, since no other can take over
 _LARGE_ERROR = 0.1  # in β; after one, the model is centred and corrected again
 _SMALL_ERROR = 0.02  # in β; the model is right to a tenth of it, so the step needs no assessment
 _ASTRAY = 0.5  # in β: an error in landing that shows the model not to serve
+_FAIR_TRIAL = 3  # cycles of correcting, after which such an error shows the same
 _NEAR = 0.3  # in β: an error after which a layout need only be moved onto its targets
 _LEAST_REACH = 0.01
 _CORRECTING_REACH = 0.5  # the largest move on a corrected model
@@ -228,6 +229,8 @@ class _Cycle:
             return
         if not aims.has_other_model:
             is_tired = cycles.in_phase >= _LAST_MODELS_CYCLES
+        elif error > _ASTRAY and cycles.in_phase >= _FAIR_TRIAL and not aims.model.follows_design:
+            is_tired = True
         is_right = error < (_NEAR if aims.model.follows_design else _LARGE_ERROR)
         if is_right and (gain < 1 or (is_tired and gain <= _UNSETTLED)):
             self._enter(LANDING if run.final else DONE)

@@ -38,7 +38,8 @@ _AIM = 0.004  # in β, for continuous variables: three standard errors of the fi
 _CONVEX_FROM = 0.5  # in β
 _MOST_RIVALS = 3  # that are assessed in vain, at the end
 _MOST_STEPS = 300
-_POLISHES = 3
+_POLISHES = 5
+_WORTHWHILE = 2e-4  # of the cost: a saving that repays another assessment
 _ROUNDING = 1e-9
 
 
@@ -240,7 +241,8 @@ class Walk:
             cost = (trial.cost - start.cost) / (abs(start.cost) or 1.0)
             return np.concatenate([[cost], slacks, trial.constraints / sizes - _ROUNDING])
 
-        box = (space.low[self.free], space.high[self.free])
+        low, high = space.around(z, self.run.assessor.reach)
+        box = (low[self.free], high[self.free])
         end = at(elastic_slsqp(values, None, z[self.free], box, _ROUNDING)[0])
         return end.z if np.isfinite(end.flat).all() else z
 
@@ -305,9 +307,10 @@ class Choosing(Step):
             self.run.record(here.z, here.cost)
         # The first verdict also corrects the model, on which those variables were set.
         record.polishes += 1
-        if walk.free and record.polishes < (2 if is_sound else _POLISHES):
-            trial = walk.polished(here.z, record.polishes**2)
-            if walk.passes(trial, walk.error):
+        if walk.free and record.polishes < _POLISHES:
+            trial = walk.polished(here.z, 1 if is_sound else record.polishes)
+            is_worthwhile = not is_sound or here.cost - trial.cost > _WORTHWHILE * abs(here.cost)
+            if is_worthwhile and walk.passes(trial, walk.error):
                 return trial
         record.seen.append(here.z)
         record.polishes = 0
