@@ -172,7 +172,9 @@ class SurrogateAssessor(Assessor):
             elif has_moved:  # the surrogate is sure of itself, but has no runs here yet
                 learner.refine(instance, doubt.near_limit, _RUNS_A_STEP - 1)
             return doubt.width <= _ROUGH_WIDTH
-        learner.refine(instance, doubt.doubtful + doubt.near_limit, _RUNS_A_STEP, moves=False)
+        has_free = len(self.run.space.options) < len(self.run.space)
+        moves = phase == CHOOSING and has_free  # whose slopes differ from one choice to the next
+        learner.refine(instance, doubt.doubtful + doubt.near_limit, _RUNS_A_STEP, moves=moves)
         if phase == CHOOSING:
             low = learner.doubt(instance, goals).low
             if not any(

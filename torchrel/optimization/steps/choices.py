@@ -40,6 +40,9 @@ _MOST_RIVALS = 3  # that are assessed in vain, at the end
 _MOST_STEPS = 300
 _POLISHES = 5
 _WORTHWHILE = 2e-4  # of the cost: a saving that repays another assessment
+_RIVAL_ROWS = 12  # on each side, shared among the entries, if each needs its own free variables
+_NUDGE = 1e-5
+_SPARE_ERRORS = 3
 _ROUNDING = 1e-9
 
 
@@ -72,6 +75,8 @@ class Walk:
         space = self.run.space
         self.free = [n for n in np.flatnonzero(space.low < space.high) if n not in space.options]
         self._known: dict[bytes, Array] = {}
+        self.spare: Array | float = 0.0
+        """What each constraint keeps in hand, for the error in the moments that it reads."""
 
     @torch.no_grad()
     def to_end(self) -> Array:
@@ -96,7 +101,7 @@ class Walk:
         state = self.run.state
         if state.relaxed_cost is None or state.relaxed_cost > self.record.cost:
             found = self.around(self.tried(z)).best(is_relaxed=True)
-            state.relaxed_cost = None if found is None else float(found[1])
+            state.relaxed_cost = None if found is None else min(float(found[1]), self.record.cost)
 
     def accept(self, z: Array, cost: float) -> None:
         record = self.record
@@ -201,9 +206,9 @@ class Walk:
             return math.inf
         return float(-self.slacks(trial.values)[0].min(initial=0.0))
 
-    def polished(self, z: Array, caution: float = 1.0) -> Trial:
-        """With its continuous variables at their best, and on the safe side by `caution` aims."""
-        with self.assuming(-caution * _AIM):
+    def polished(self, z: Array, optimism: float = -_AIM) -> Trial:
+        """With its continuous variables at their best, by default a little on the safe side."""
+        with self.assuming(optimism):
             z = self._least(z)
         return self.tried(z)
 
@@ -232,14 +237,21 @@ class Walk:
                 trials[free.tobytes()] = self.tried(moved)
             return trials[free.tobytes()]
 
+        inward = np.where(z + _NUDGE <= space.high, _NUDGE, -_NUDGE)
+        # A constraint may be on a Pf of 1e-6, or on a stress of 1e8.
+        nudged = [at(z[self.free] + step).constraints for step in np.diag(inward[self.free])]
+        sizes = np.abs(np.array(nudged) - start.constraints).sum(0) / _NUDGE
+        sizes = np.where(sizes > 0, sizes, np.maximum(np.abs(start.constraints), 1))
+
         def values(free: Array) -> Array:
             trial = at(free)
             if not np.isfinite(trial.flat).all():
                 return np.full(len(values(z[self.free])), math.nan)
             slacks = self.slacks(trial.values)[0] - _ROUNDING
-            sizes = np.maximum(np.abs(start.constraints), 1)
             cost = (trial.cost - start.cost) / (abs(start.cost) or 1.0)
-            return np.concatenate([[cost], slacks, trial.constraints / sizes - _ROUNDING])
+            return np.concatenate(
+                [[cost], slacks, (trial.constraints - self.spare) / sizes - _ROUNDING]
+            )
 
         low, high = space.around(z, self.run.assessor.reach)
         box = (low[self.free], high[self.free])
@@ -287,6 +299,9 @@ class Choosing(Step):
         here = walk.tried(z)
         if is_first and not np.isfinite(here.flat).all():
             return None
+        if found is not None and self.aims.needs.moments:
+            sampled, errors = map(array, found.constraints())
+            walk.spare = (here.constraints - sampled) * (errors > 0) + _SPARE_ERRORS * errors
         trial = self._judged(here, found) or walk.promising() or self._rival()
         z = walk.best() if trial is None else trial.z
         if trial is None:
@@ -308,7 +323,7 @@ class Choosing(Step):
         # The first verdict also corrects the model, on which those variables were set.
         record.polishes += 1
         if walk.free and record.polishes < _POLISHES:
-            trial = walk.polished(here.z, 1 if is_sound else record.polishes)
+            trial = walk.polished(here.z, -_AIM * (1 if is_sound else record.polishes))
             is_worthwhile = not is_sound or here.cost - trial.cost > _WORTHWHILE * abs(here.cost)
             if is_worthwhile and walk.passes(trial, walk.error):
                 return trial
@@ -327,6 +342,8 @@ class Choosing(Step):
         # With nothing sound yet, any might be.
         farthest = [4 * _FAR_ERROR] if record.best is None else []
         for optimism in (_MODEL_ERROR, _FAR_ERROR / 4, _FAR_ERROR, *farthest):
+            if any(limit.yearly for limit in self.run.goals.limits):  # planes know the span alone
+                trials = [walk.polished(trial.z, optimism - _AIM) for trial in trials]
             with walk.assuming(optimism):
                 hopeful = [walk.tried(trial.z) for trial in trials]
                 passing = [trial for trial in hopeful if walk.passes(trial, 0.0)]
@@ -341,7 +358,8 @@ class Choosing(Step):
         designs = list(record.seen[-_PATIENCE:])
         for entry in space.options if record.best is not None else ():
             assert record.best is not None
-            width = _TRIALS if entry in space.rows and not self._walk.free else 1
+            width = max(_RIVAL_ROWS // len(space.options), 1) if self._walk.free else _TRIALS
+            width = width if entry in space.rows else 1
             for value in space.choices_near(record.best, entry, width):
                 designs.append(np.where(np.arange(len(space)) == entry, value, record.best))
         entries = list(space.options)
