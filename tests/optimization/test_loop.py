@@ -2,6 +2,7 @@
 
 import math
 
+import generated_optima
 import halfway
 import numpy as np
 import pytest
@@ -158,3 +159,33 @@ def test_expensive_and_dear_are_one_setting():
     assert tr.analyze(bar(limit_state=box)).method == "active"
     with pytest.raises(tr.InputError, match="one of them"):
         tr.BlackBox(lambda S: S, expensive=True, dear=False)
+
+
+def test_a_constraint_on_a_tiny_pf_sets_a_free_variable_beside_a_row():
+    rows = tr.Catalogue({"mass": [1.0, 1.3, 3.0], "area": [0.5, 1.0, 2.0]})
+    problem = bar(
+        design={"row": tr.Design(2, choices=rows), "b": tr.Design(1.0, (0, 3))},
+        limit_state=lambda row, b, S: row.area + b - S,
+        cost=lambda row, b: row.mass + b,
+        constraints=lambda outcome: stats.norm.sf(4.5) - outcome.pf,
+    )
+    assert tr.optimize(problem).cost == pytest.approx(1.3 + 0.9, rel=2e-3)
+
+
+def test_a_constraint_on_moments_sets_a_free_variable_beside_a_list():
+    def robust(outcome):
+        return outcome.modes["g"].mean - 3 * outcome.modes["g"].std
+
+    problem = bar(
+        design=listed() | {"b": tr.Design(1.0, (0.1, 3))},
+        random={"S": tr.Gumbel(mean=1, std=0.2)},
+        limit_state=lambda a, b, S: {"g": a * b - S},
+        cost=lambda a, b: a + 1.2 * b,
+        constraints=robust,
+    )
+    best = tr.optimize(problem)
+    assert best.success and best.cost == pytest.approx(1.4 + 1.2 * 1.6 / 1.4, rel=2e-3)
+
+
+def test_a_start_that_surely_fails_does_not_mislead_the_choice():
+    assert not generated_optima.trial(43).is_bad

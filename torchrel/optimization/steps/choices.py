@@ -339,11 +339,10 @@ class Choosing(Step):
             return None
         record.rivals += 1
         trials = [walk.polished(z) for z in self._unassessed()]
-        # With nothing sound yet, any might be.
-        farthest = [4 * _FAR_ERROR] if record.best is None else []
+        # With nothing sound yet, any might be; and a surrogate may have no runs near it.
+        is_unsure = record.best is None or self.run.study is not self.run.true_study
+        farthest = [4 * _FAR_ERROR] if is_unsure else []
         for optimism in (_MODEL_ERROR, _FAR_ERROR / 4, _FAR_ERROR, *farthest):
-            if any(limit.yearly for limit in self.run.goals.limits):  # planes know the span alone
-                trials = [walk.polished(trial.z, optimism - _AIM) for trial in trials]
             with walk.assuming(optimism):
                 hopeful = [walk.tried(trial.z) for trial in trials]
                 passing = [trial for trial in hopeful if walk.passes(trial, 0.0)]
