@@ -111,7 +111,8 @@ def test_a_hidden_tensor_and_the_one_it_was_made_from(way, chunk):
     assert slopes(found.pf, root, seen, hidden) == pytest.approx(truth, rel=0.01)
     assert slopes(found.sum.pf, root, seen, hidden) == pytest.approx(truth, rel=0.01)
     assert 0 < found.gradient_stderr(hidden) < 0.02 * truth[2]
-    assert found.evaluations == 1024
+    plain = sampled(scaled(lambda x: product(hidden, x) / seen, chunk))
+    assert found.evaluations == plain.evaluations  # a chunk that is run again counts once
 
 
 def test_an_older_result_of_a_function_is_upstream():
@@ -137,8 +138,12 @@ def test_a_plain_model_and_a_users_function_run_each_sample_once():
     m = leaf(1.1) * 1
     for function in (product, ByNumpy.apply):
         rows = []
-        problem = scaled(lambda x, f=function, rows=rows: rows.append(len(x)) or f(m, x))
-        sampled(problem).pf.backward(retain_graph=True)
+
+        def response(x, function=function, rows=rows):
+            rows.append(len(x) * torch.is_grad_enabled())  # the search for jumps has no graph
+            return function(m, x)
+
+        sampled(scaled(response)).pf.backward(retain_graph=True)
         assert rows.count(256) == 4
 
 
@@ -238,7 +243,7 @@ def test_a_tensor_in_a_comparison_is_found_and_refused():
     with UpstreamFinder() as finder:
         output = smooth * (torch.ones(3) > compared)
     assert {id(tensor) for tensor in finder.found(output)} == {id(smooth), id(compared)}
-    with pytest.raises(tr.GradientError, match="comparison"):
+    with pytest.raises(tr.GradientError, match=r"comparison|jumps"):
         sampled(scaled(lambda x: smooth * x + (x > compared))).pf.backward()
 
 

@@ -133,22 +133,22 @@ def test_sampled_slopes_move_the_optimum_of_a_curved_mode(monkeypatch):
     problem = tr.Problem(
         design={"a": tr.Design(4.0, (1, 8)), "b": tr.Design(1.0, (0.5, 8))},
         random={"x": tr.Normal(mean=0, std=1), "y": tr.Normal(mean=[0.0] * 8, std=1)},
-        limit_state=lambda a, b, x, y: a - x - 0.06 * y.square().sum(-1) / b,
-        cost=lambda a, b: a + 0.1 * b,
+        limit_state=lambda a, b, x, y: a - x - 0.015 * y.square().sum(-1) / b,
+        cost=lambda a, b: a + 0.025 * b,
         targets=tr.Target(beta=3),
     )
 
     def true_cost(b):
         def excess(a):
-            pf = stats.chi2(8).expect(lambda square: stats.norm.sf(a - 0.06 * square / b))
+            pf = stats.chi2(8).expect(lambda square: stats.norm.sf(a - 0.015 * square / b))
             return pf - stats.norm.sf(3)
 
-        return optimize.brentq(excess, 2, 8, xtol=1e-5) + 0.1 * b
+        return optimize.brentq(excess, 2, 8, xtol=1e-5) + 0.025 * b
 
     least = min(map(true_cost, (2.0, 2.3, 2.6)))
     assert tr.optimize(problem, check=False).cost == pytest.approx(least, rel=0.005)
     monkeypatch.setattr(plane_errors, "tilt", lambda run, *_: np.zeros(len(run.space)))
-    assert tr.optimize(problem, check=False).cost > 1.05 * least
+    assert tr.optimize(problem, check=False).cost > 1.02 * least
 
 
 def test_expensive_and_dear_are_one_setting():

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchrel.engine.fusion import Fused
 from torchrel.engine.study import Study
 from torchrel.engine.transforms.guards import USE_DIFFERENCES, explaining_backward, is_batched
-from torchrel.engine.upstream import UpstreamFinder, are_related, as_independent, joined_by
+from torchrel.engine.upstream import UpstreamFinder, are_related, as_independent
 from torchrel.errors import GradientError
 from torchrel.model.counts import AllowanceSpentError
 from torchrel.probability.streams import REPLICATES
@@ -212,27 +212,13 @@ class Accumulator:
         fuses = self.kernel.compile or (self.kernel.compile is None and chunks >= _MANY_CHUNKS)
         compiling = self.study.evaluator.compiling
         if not fuses or chunk[1] < self._size or compiling.failure:
-            return self._as_before(functools.partial(self.kernel, chunk))
+            return self._watched(functools.partial(self.kernel, chunk), self._with_jacobian)
         if self._fused is None:
             spend = functools.partial(self.study.counts.spend, self._size)
             self._fused = Fused(self._flat, spend, compiling, self.study.evaluator.is_single)
         calls = math.inf if self.kernel.compile else chunks
         *totals, _ = self._fused(self.kernel.source(chunk), calls=calls)
         return self._form.like(totals)
-
-    def _as_before(self, run: Callable[[], ChunkSums]) -> _Totals:
-        """A later chunk. It is watched, which takes a tenth longer, if it uses further tensors."""
-        if self._finder is None or not self._wants_jacobian:
-            return self._with_jacobian(run(), [])
-        before = self.study.counts.evaluations
-        with torch.enable_grad(), explaining_backward():
-            result = run()
-            used = joined_by(result.sums, self._upstream)
-            if used is not None:
-                return self._with_jacobian(result, used)
-        del result
-        self.study.counts.evaluations = before
-        return self._watched(run, self._with_jacobian)
 
     def _flat(self, source: Tensor) -> list[Tensor]:
         witnesses = []

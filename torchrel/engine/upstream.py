@@ -209,16 +209,6 @@ def leaves_of(*tensors: Tensor) -> list[Tensor]:
     return [node.variable for node, _ in edges_behind(tensors) if _is_leaf(node)]
 
 
-def joined_by(output: Tensor, upstream: Sequence[Tensor]) -> list[Tensor] | None:
-    """Those that its graph leads to; None if it leads to another too, as by a model's branch."""
-    ends = {_edge(tensor): id(tensor) for tensor in upstream if tensor.grad_fn is not None}
-    edges = edges_behind([output], ends)
-    reached = {ends[edge] for edge in edges if edge in ends}
-    reached |= {id(node.variable) for node, _ in edges if _is_leaf(node)}
-    found = [tensor for tensor in upstream if id(tensor) in reached]
-    return found if len(found) == len(reached) else None
-
-
 def are_related(tensor: Tensor, others: Sequence[Tensor]) -> bool:
     """Whether it was made from one of the others, or one of them from it."""
 

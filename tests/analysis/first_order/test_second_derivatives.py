@@ -116,7 +116,7 @@ def ridge(mean, std):
     ("function", "words"),
     [
         (lambda theta: form(curved, "sorm")(theta).beta, "SORM has no second"),
-        (lambda theta: form(two_modes)(theta).pf, "correlations move"),
+        (lambda theta: form(two_modes)(theta).pf, "fitted correlations"),
         (lambda theta: form(curved, curvature=False)(theta).pf, "curvature=True"),
         (lambda theta: form(two_modes, curvature=False)(theta).sum.pf, "curvature=True"),
         (lambda theta: form(with_function)(theta).pf, r"autograd\.Function"),

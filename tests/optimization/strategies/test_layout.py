@@ -43,7 +43,8 @@ def test_the_gallery_shows_the_examples_and_their_gradients_are_right(name):
     model = getattr(problem, role)
     sign = 1 if role == "response" else -1
     moved = functools.wraps(model)(lambda **inputs: model(**inputs) + sign * shifted)
-    assert tr.gradcheck(problem.replace(**{role: moved}), design=design).passed
+    method = "form" if name.startswith("random") else "auto"  # each of their samples takes a solve
+    assert tr.gradcheck(problem.replace(**{role: moved}), method, design=design).passed
 
 
 def test_a_stress_limit_under_a_load_of_either_side():

@@ -32,7 +32,7 @@ from torchrel.display import Printable, Table, number, probability
 from torchrel.engine.altered import Scaled
 from torchrel.engine.instance import Instance
 from torchrel.engine.study import Study
-from torchrel.engine.transforms.guards import transformable
+from torchrel.engine.transforms.guards import USE_DIFFERENCES, first_order_only, transformable
 from torchrel.errors import ArgumentError, ConvergenceError, InputError
 from torchrel.files.storage import Storable
 from torchrel.model.events import Event
@@ -170,6 +170,8 @@ def find_sufficiency(
             factors = shared or _adapted(instance, goals.with_limits({goal: p}), goal, p)
             value = factors.factor(goal, p, smooth=False)
             value = value + unless_rough(value, factors.integrand, "a sufficiency factor")
+            reason = f"a sufficiency factor has no second derivative; {USE_DIFFERENCES}"
+            value = first_order_only(value, reason)
             found.append((value, factors.deviations(goal, p, value)))
         method = "conditional" if factors.conditional else "order"
         factor, deviations = (torch.stack(part) for part in zip(*found, strict=True))
