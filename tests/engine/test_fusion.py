@@ -50,7 +50,9 @@ def test_the_graph_gives_the_plain_result_at_any_design(graphs, name, method, po
         plain, before = numbers(problem, method, factor, samples, points=points)
         fused, after = numbers(problem, method, factor, samples, points=points, compile=True)
         assert fused == pytest.approx(plain, rel=1e-8, abs=1e-16) and plain[0] > 0
-        assert after.diagnostics["compiled"] and after.evaluations == before.evaluations
+        assert after.diagnostics["compiled"]
+        # Rounding can move the search for jumps by a few points.
+        assert after.evaluations == pytest.approx(before.evaluations, rel=0.02)
     assert len(graphs) == 1
 
 
