@@ -29,7 +29,7 @@ def test_topology_is_crisp_symmetric_and_confirmed_by_sampling():
 def test_any_number_of_load_samples_takes_one_factorization(monkeypatch):
     calls, real = [], Pattern.banded
     monkeypatch.setattr(Pattern, "banded", lambda *arguments: calls.append(1) or real(*arguments))
-    x = torch.full((28, 10), 0.7, dtype=torch.float64, requires_grad=True)
+    x = torch.full((28, 10), 0.56, dtype=torch.float64, requires_grad=True)
     tr.analyze(
         get("topology-beam", case="component", columns=28, rows=10),
         "mc",
