@@ -181,7 +181,14 @@ class _WeakTensors:
 def _live_results() -> list[Tensor]:
     """Every tensor that is alive and has a graph. A graph leads to its leaves, but not to these."""
     tensors = [item for item in gc.get_objects() if type(item) is Tensor]
-    return [tensor for tensor in tensors if not is_tracked(tensor) and tensor.grad_fn is not None]
+    return list(filter(_is_result, tensors))
+
+
+def _is_result(tensor: Tensor) -> bool:
+    try:
+        return not is_tracked(tensor) and tensor.grad_fn is not None
+    except RuntimeError:  # torch can leave an object with no tensor in it
+        return False
 
 
 def _edge(tensor: Tensor) -> Edge:
