@@ -33,7 +33,7 @@ _LEVELS = (0.5, 7.0)  # of β, between which a model is made accurate for a row 
 _MOMENT_SAMPLES = (32, 1024)  # the fewest and the most
 _MOMENT_VALUES = 2**21
 _MORE_MOMENTS = 32  # times as many, to correct those
-_BINDING = 0.02  # in β, within which a target sets the design
+BINDING = 0.02  # in β, within which a target sets the design
 _CLOSE = 0.05  # in β: a target that the check could find missed by bad luck
 _FAR = 1.0  # in β, from a target
 _LEAST_NOISE = 0.003  # in β, which is 1% in Pf; a layout's landing is no finer
@@ -291,7 +291,7 @@ class Aims:
         """The true β less the expected one, of the rows that set the design."""
         true = np.where(found.is_known, true, np.maximum(expected, found.indices))
         floors = torch.tensor(list(self.needs.floors.values()), dtype=torch.float64, device="cpu")
-        ends = np.r_[self.targets + _BINDING, array(beta_of(floors))]
+        ends = np.r_[self.targets + BINDING, array(beta_of(floors))]
         is_off = (np.minimum(true, expected) < ends) & (true != expected)
         return np.subtract(true, expected, where=is_off, out=np.zeros(len(true)))
 

@@ -29,7 +29,7 @@ from torchrel.engine.effort import CHEAP
 from torchrel.engine.instance import Instance
 from torchrel.errors import ConvergenceError, InputError
 from torchrel.optimization.run import Run, Strategy
-from torchrel.optimization.slacks import index, indices, target_beta
+from torchrel.optimization.slacks import index, indices, target_beta, yearly_index
 from torchrel.probability.special import normal_log_pdf
 from torchrel.probability.streams import Use
 
@@ -44,7 +44,6 @@ _SLOW_BUDGET = 2**13  # some minutes of solves
 _FEWEST = 3  # effective failures, for an estimate above its target to be believed
 _UNSEEN_ERRORS = 4
 _SURE = 2.5  # standard errors within its limits, for a choice to be accepted
-_ALL_BUT_SURE = 0.999  # at which a yearly rate times the years is cut off
 _MOMENT_SAMPLES = 2**15
 _FEW_MOMENT_SAMPLES = 2**9
 _NARROW = 64  # values in a sample, up to which a model is cheap enough for the finest errors
@@ -284,7 +283,7 @@ class Assessor:
         for row, limit in enumerate(rows.limits):
             if limit.yearly is not None and life is not None and life.rate.pf.any():
                 worst = life.rate[life.rate.pf.argmax()]
-                beta[row] = index((limit.years * worst.pf / self.aim).clamp(max=_ALL_BUT_SURE))
+                beta[row] = yearly_index(limit.years * worst.pf / self.aim)
                 errors[row] = limit.years * worst.stderr / normal_log_pdf(beta[row]).exp()
 
         targets = np.array([target_beta(limit) for limit in rows.limits])

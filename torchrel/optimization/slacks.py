@@ -18,6 +18,7 @@ from torchrel.probability.special import TINY, beta_of, normal_log_pdf
 
 _SURE = 1 - 1e-9  # beyond this, float64 has lost the slope of a probability
 _NEARLY_CERTAIN = 0.999
+_ALL_BUT_SURE = 0.999
 USUAL_BETA = 3.8
 """About that at which an expected cost is least."""
 SAFEST = 38.0
@@ -85,3 +86,8 @@ def _sum_index(modes: Tensor, total: Tensor, knee: float) -> Tensor:
         grown = knee * torch.exp(rate * (beta - index(modes[high])))
         total = total + (grown - modes[high]).sum()
     return index(total) if total <= knee else beta - torch.log(total / knee) / rate
+
+
+def yearly_index(over_span: Tensor) -> Tensor:
+    """β of the worst year's rate times the years, which is cut off since it can pass 1."""
+    return index(over_span.clamp(max=_ALL_BUT_SURE))

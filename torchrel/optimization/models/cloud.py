@@ -14,7 +14,7 @@ from torchrel.analysis.sampling.simulation import Simulation
 from torchrel.engine.instance import Instance
 from torchrel.optimization.models.model import QuickModel
 from torchrel.optimization.run import Run
-from torchrel.optimization.slacks import highest_beta, index, indices
+from torchrel.optimization.slacks import highest_beta, indices, yearly_index
 from torchrel.probability.discrete import is_stepped
 from torchrel.probability.special import TINY, normal_cdf, normal_from_uniform, normal_score
 from torchrel.probability.streams import REPLICATES, SobolStream, Use
@@ -22,7 +22,6 @@ from torchrel.probability.streams import REPLICATES, SobolStream, Use
 _PLAIN_REACH = 0.7  # of a step on samples that surround the origin
 _WEIGHTED_REACH = 0.15  # and on those of importance sampling, which are local
 _ORDER = 100  # of the norm that rounds off the worst year; two that tie then differ by 1%
-_ALL_BUT_SURE = 0.999
 _MOST_INPUTS = 8  # beyond which too few samples come near the failures
 _SAMPLES = (128, 512, 1024, 1024, 2048)  # for one input, two, and so on
 _SMOOTHING = 0.25  # of a response's deviation
@@ -60,7 +59,7 @@ class _Cloud(QuickModel):
             if limit.yearly is not None and over_time.shape[1] > 1:
                 rates = self._rates(instance).clamp(min=TINY)
                 worst = torch.exp((_ORDER * rates.log()).logsumexp(0) / _ORDER)
-                beta[row] = index((limit.years * worst).clamp(max=_ALL_BUT_SURE))
+                beta[row] = yearly_index(limit.years * worst)
         return torch.stack(beta)
 
     def curves(self, instance: Instance) -> Tensor | None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrel.analysis.first_order.surfaces import Array, array
 from torchrel.engine.instance import Instance
-from torchrel.optimization.aims import Aims
+from torchrel.optimization.aims import BINDING, Aims
 from torchrel.optimization.assessor import Assessment
 from torchrel.optimization.derivatives import by_rows
 from torchrel.optimization.drivers.driver import Solution
@@ -20,7 +20,6 @@ from torchrel.optimization.strategies.deterministic import sound_layout
 
 _FIRST_PRECISION = 8  # times finer than the tolerance, for the step from the start
 _PRECISION = 80
-_BINDING = 0.02  # in β
 _RESTARTS = 2
 _WORTH_A_RESTART = 2e-3  # of the cost
 
@@ -59,7 +58,7 @@ class Descending(Step):
             indices=end.limits + aims.targets,
             gain=end.gain,
             is_feasible=end.is_feasible,
-            steepness=float(end.steepness[end.limits < end.limits.min() + _BINDING].min()),
+            steepness=float(end.steepness[end.limits < end.limits.min() + BINDING].min()),
         )
 
 
